@@ -5,34 +5,44 @@ sleep until it has read. A background thread sends heart-beats, and reads only w
 """
 
 import contextlib
+import math
 import os
-import selectors
 import socket
 import threading
 import time
 import weakref
+from collections import deque
 from collections.abc import Callable
 
 from pyxams.errors import ConnectionLostError, Error, TransactionStateError
+from pyxams.transports.polling import Poll, poller
 from pyxams.transports.settings import Endpoint, Settings
 from pyxams.transports.sockets import open_socket
 
 _TICK = 0.05
+_LONGEST = 3600.0
 _CHUNK = 256 * 1024
 _QUICKACK: int | None = getattr(socket, "TCP_QUICKACK", None)
-_Selector: type[selectors.BaseSelector] = getattr(selectors, "PollSelector", selectors.SelectSelector)
 _FULL = "a broker that is out of memory or disk space blocks its producers like this"
 
 _links: "weakref.WeakSet[Link]" = weakref.WeakSet()
 
 
 class Link:
-    """`feed` gets the bytes that arrive, on one thread at a time. If it raises, the link fails with that error."""
+    """`feed` gets the bytes that arrive, on one thread at a time. If it raises, the link fails with that error.
+
+    What `feed` puts in `postponed` runs, in order and under the same rules, when a thread would next sleep on the
+    socket. So a message that is not needed yet is decoded while the broker works, and not while it waits for us.
+    """
 
     def __init__(self, endpoint: Endpoint, settings: Settings, feed: Callable[[bytes], None]) -> None:
         self.endpoint = endpoint
         self.timeout = settings.timeout
         self.error: Error | None = None
+        self.postponed: deque[Callable[[], None]] = deque()
+        # Set if the broker holds small writes back until the last is acknowledged, as Nagle's algorithm does.
+        self.nagled = False
+        self._unacknowledged = False
         self._feed = feed
         self._socket = open_socket(endpoint, settings)
         self._socket.setblocking(False)
@@ -44,9 +54,11 @@ class Link:
         self._alarm, self._alarm_button = socket.socketpair()
         self._alarm.setblocking(False)
         self._alarm_button.setblocking(False)
-        self._selector = self._watch(selectors.EVENT_READ)
-        self._selector.register(self._alarm, selectors.EVENT_READ)
-        self._changed = threading.Condition(threading.Lock())
+        self._number = self._socket.fileno()
+        self._poll = poller(read=(self._number, self._alarm.fileno()))
+        self._lock = threading.Lock()
+        self._changed = threading.Condition(self._lock)
+        self._sleepers = 0
         self._writing = threading.Lock()
         self._io = threading.Lock()  # a TLS socket must not read and write at once
         self._reading = False
@@ -67,45 +79,54 @@ class Link:
             raise type(self.error)(str(self.error)) from self.error.__cause__
 
     def write(self, data: bytes) -> None:
-        self.check()
+        if self.error is not None:
+            self.check()
         with self._writing:
             try:
-                self._write(memoryview(data))
+                self._write(data)
             except (OSError, ValueError) as error:
                 self._salvage()
                 self.fail(f"writing failed: {error}")
             except BaseException:
                 self.fail("a write was interrupted")
                 raise
-        self.check()
+        if self.error is not None:
+            self.check()
 
     def wait(self, done: Callable[[], object], timeout: float | None) -> bool:
         """Read until `done()` is true or the time is up. `done` must be quick and take no lock of the caller's."""
-        deadline = None if timeout is None else time.monotonic() + timeout
+        left = _LONGEST if timeout is None else timeout
+        deadline = math.inf if timeout is None else time.monotonic() + timeout
         while True:
-            if done():
-                return True
-            self.check()
-            left = 3600.0 if deadline is None else min(3600.0, max(0.0, deadline - time.monotonic()))
+            if self.error is not None:
+                if done():
+                    return True
+                self.check()
             leading = False
             try:
-                with self._changed:
-                    if done() or self.error is not None:
+                with self._lock:
+                    if done():
+                        return True
+                    if self.error is not None:
                         continue
                     if self._reading:
-                        self._changed.wait(left)
+                        self._sleep(left)
                     else:
                         self._reading = leading = True
                 if leading:
                     self._read(left)
             finally:
                 if leading:
-                    with self._changed:
+                    with self._lock:
                         self._reading = False
                         self._reads += 1
-                        self._changed.notify_all()
-            if left == 0:
-                return bool(done())
+                        if self._sleepers:
+                            self._changed.notify_all()
+            if done():
+                return True
+            if left <= 0:
+                return False
+            left = deadline - time.monotonic()
 
     def expect(self, done: Callable[[], object], what: str) -> None:
         """Wait for an answer. Without it the two ends may disagree about their state, so the link fails."""
@@ -136,24 +157,29 @@ class Link:
         self._failed.set()
 
     def _rouse(self) -> None:
-        with self._changed:
+        with self._lock:
             self._changed.notify_all()
             if self._reading:
                 with contextlib.suppress(OSError):
                     self._alarm_button.send(b"!")
 
-    def _watch(self, event: int) -> selectors.BaseSelector:
-        selector = _Selector()
-        selector.register(self._socket, event)
-        return selector
+    def _sleep(self, seconds: float) -> None:
+        """Hold `_lock`."""
+        self._sleepers += 1
+        try:
+            self._changed.wait(min(seconds, _LONGEST))
+        finally:
+            self._sleepers -= 1
 
-    def _write(self, data: memoryview) -> None:
-        while data and self.error is None:
+    def _write(self, data: bytes) -> None:
+        sent, size = 0, len(data)
+        while sent < size and self.error is None:
             try:
                 with self._io:
-                    data = data[self._socket.send(data[:_CHUNK]) :]
+                    sent += self._socket.send(memoryview(data)[sent : sent + _CHUNK] if sent or size > _CHUNK else data)
+                    self._unacknowledged = False
             except self._not_ready:
-                if not self._watch(selectors.EVENT_WRITE).select(self.timeout):
+                if not poller(write=(self._number,))(1000 * min(self.timeout, _LONGEST)):
                     self.fail(f"timed out after {self.timeout:g} s in which the broker read nothing; {_FULL}")
         self._last_write = time.monotonic()
 
@@ -163,62 +189,82 @@ class Link:
             self.wait(lambda: False, _TICK)
 
     def _read(self, timeout: float) -> None:
-        for key, _ in self._selector.select(timeout):
-            try:
-                if key.fileobj is self._alarm:
-                    self._alarm.recv(4096)
-                else:
-                    self._receive()
-            except self._not_ready:
-                pass
-            except Error as error:
-                self.fail(error)
-            except Exception as error:
-                self.fail(f"reading failed: {error!r}")
-            except BaseException:
-                self.fail("a read was interrupted")
-                raise
+        """Either catch up or sleep, since catching up may be all that a waiter needs. With no time, do both."""
+        postponed, ready = self.postponed, []
+        catching_up = bool(postponed) or timeout <= 0
+        if timeout <= 0 or not postponed:
+            if self._unacknowledged:
+                self._acknowledge()
+            ready = self._poll(0 if timeout <= 0 else 1000 * min(timeout, _LONGEST))
+        try:
+            for number, _ in ready:
+                self._receive(number)
+            while catching_up and postponed:
+                postponed.popleft()()
+        except Error as error:
+            self.fail(error)
+        except Exception as error:
+            self.fail(f"reading failed: {error!r}")
+        except BaseException:
+            self.fail("a read was interrupted")
+            raise
 
-    def _receive(self) -> None:
-        with self._io:
-            data = self._socket.recv(65536)
-            if _QUICKACK is not None and data:
-                # The broker's Nagle algorithm waits for our ACK, and Linux drops this option after each read.
-                self._socket.setsockopt(socket.IPPROTO_TCP, _QUICKACK, 1)
+    def _receive(self, number: int) -> None:
+        try:
+            if number != self._number:
+                self._alarm.recv(4096)
+                return
+            with self._io:
+                data = self._socket.recv(65536)
+        except self._not_ready:
+            return
         if not data:
             self.fail("the broker closed it")
             return
         self._last_read = time.monotonic()
+        self._unacknowledged = True
+        if self.nagled:
+            self._acknowledge()
         self._feed(data)
 
+    def _acknowledge(self) -> None:
+        """Linux delays an ACK in the hope of a write to carry it, and drops this option after each read."""
+        self._unacknowledged = False
+        if _QUICKACK is not None:
+            try:
+                self._socket.setsockopt(socket.IPPROTO_TCP, _QUICKACK, 1)
+            except OSError as error:
+                self.fail(f"reading failed: {error!r}")
+
     def _attend(self) -> None:
-        readable = self._watch(selectors.EVENT_READ)
+        readable = poller(read=(self._number,))
         seen = -1
         with contextlib.suppress(Error):
             while self.error is None:
                 if self._reading or seen != self._reads:
                     seen = self._reads
                     self._failed.wait(_TICK)
-                elif readable.select(2 * _TICK) and seen == self._reads and not self._reading:
+                elif readable(2000 * _TICK) and seen == self._reads and not self._reading:
                     self.wait(lambda: False, 0)
                     seen += 1
                 self._beat(readable)
         # Only this thread closes the sockets, and only when no other can be using their numbers.
-        with self._changed:
-            self._changed.wait_for(lambda: not self._reading)
+        with self._lock:
+            while self._reading:
+                self._sleep(_LONGEST)
         with self._writing:
             self._close_sockets()
 
-    def _beat(self, readable: selectors.BaseSelector) -> None:
+    def _beat(self, readable: Poll) -> None:
         beat, every, silence = self._heartbeat
         now = time.monotonic()
         # Unread bytes mean that this process was paused, not that the broker is silent.
-        if silence and now - self._last_read > silence and not readable.select(0):
+        if silence and now - self._last_read > silence and not readable(0):
             if not self._failed.wait(_TICK) and now - self._last_read > silence:
                 self.fail(f"no heart-beat for {silence:g} s")
         elif every and now - self._last_write > every and self._writing.acquire(blocking=False):
             try:
-                self._write(memoryview(beat))
+                self._write(beat)
             except OSError as error:
                 self.fail(f"writing failed: {error}")
             finally:
