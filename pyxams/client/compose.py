@@ -4,15 +4,17 @@ import math
 import time
 from collections.abc import Mapping
 from dataclasses import replace
+from types import NoneType
 from typing import Any
 
 from pyxams.errors import LimitError, UsageError
 from pyxams.message import destination as destinations
 from pyxams.message.destination import Destination
 from pyxams.message.limits import MAX_PROPERTIES
-from pyxams.message.message import NO_PROPERTIES, Message, SerializedObject
+from pyxams.message.message import NO_PROPERTIES, Message, SerializedObject, assemble
 
 _SCHEDULING = ("AMQ_SCHEDULED_", "_AMQ_SCHED_")
+_BODIES = (str, bytes, dict, list, SerializedObject, NoneType)
 _CENTURY = 100 * 365 * 86400
 
 
@@ -30,35 +32,36 @@ def compose(
     delay: float | None,
     group_id: str | None,
 ) -> Message:
-    if isinstance(body, bytearray | memoryview):
+    if not isinstance(body, _BODIES):
+        if not isinstance(body, bytearray | memoryview):
+            raise UsageError(f"a body is str or bytes (or dict or list over OpenWire), not {body.__class__.__name__}")
         body = bytes(body)
-    if body is not None and not isinstance(body, str | bytes | dict | list | SerializedObject):
-        raise UsageError(f"a body is str or bytes (or dict or list over OpenWire), not {body.__class__.__name__}")
-    for name, text in (("correlation_id", correlation_id), ("type", type), ("group_id", group_id)):
-        if text is not None and not isinstance(text, str):
-            raise UsageError(f"{name} is a str, not {text.__class__.__name__}")
     if not isinstance(priority, int) or not 0 <= priority <= 9:
         raise UsageError(f"priority is an integer from 0 to 9, not {priority!r}")
     if not isinstance(persistent, bool):
         raise UsageError(f"persistent is True or False, not {persistent!r}")
-    for name, seconds in (("ttl", ttl), ("delay", delay)):
-        if seconds is not None and not (isinstance(seconds, int | float) and 0 <= seconds < _CENTURY):
-            raise UsageError(f"{name} is 0 or more seconds, not {seconds!r}")
     now = time.time()
-    return Message(
-        body=body,
-        destination=destinations.target(destination),
-        properties=NO_PROPERTIES if properties is None else _checked(properties),
-        correlation_id=correlation_id,
-        reply_to=None if reply_to is None else destinations.named(reply_to),
-        type=type,
-        priority=int(priority),
-        persistent=persistent,
-        timestamp=now,
-        expires=now + ttl if ttl else None,
-        group_id=group_id,
-        _delay=delay or 0.0,
-    )
+    fields = {
+        "body": body,
+        "destination": destinations.target(destination),
+        "properties": NO_PROPERTIES if properties is None else _checked(properties),
+        "priority": int(priority),
+        "persistent": persistent,
+        "timestamp": now,
+    }
+    if correlation_id is not None:
+        fields["correlation_id"] = _text("correlation_id", correlation_id)
+    if type is not None:
+        fields["type"] = _text("type", type)
+    if group_id is not None:
+        fields["group_id"] = _text("group_id", group_id)
+    if reply_to is not None:
+        fields["reply_to"] = destinations.named(reply_to)
+    if ttl is not None and _seconds("ttl", ttl):
+        fields["expires"] = now + ttl
+    if delay is not None:
+        fields["_delay"] = _seconds("delay", delay)
+    return assemble(fields)
 
 
 def copy_of(message: Message, destination: str | Destination, extra: Mapping[str, Any], **changes: Any) -> Message:
@@ -78,9 +81,21 @@ def copy_of(message: Message, destination: str | Destination, extra: Mapping[str
 def deadline_of(timeout: float | None) -> float:
     if timeout is None:
         return math.inf
-    if not isinstance(timeout, int | float) or not timeout >= 0:
+    if not isinstance(timeout, (int, float)) or not timeout >= 0:
         raise UsageError(f"a timeout is 0 or more seconds, or None, not {timeout!r}")
     return time.monotonic() + timeout
+
+
+def _text(name: str, text: object) -> str:
+    if not isinstance(text, str):
+        raise UsageError(f"{name} is a str, not {type(text).__name__}")
+    return text
+
+
+def _seconds(name: str, seconds: object) -> float:
+    if not (isinstance(seconds, int | float) and 0 <= seconds < _CENTURY):
+        raise UsageError(f"{name} is 0 or more seconds, not {seconds!r}")
+    return seconds
 
 
 def _checked(properties: Mapping[str, Any]) -> dict[str, Any]:

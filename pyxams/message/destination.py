@@ -59,6 +59,8 @@ def parse(text: str) -> Destination:
 
 
 def is_wildcard(destination: Destination) -> bool:
+    if "*" not in destination.name and ">" not in destination.name:
+        return False
     return any(part == "*" or part.endswith(">") for part in destination.name.split("."))
 
 

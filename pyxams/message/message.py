@@ -20,7 +20,7 @@ class SerializedObject:
 Body = str | bytes | dict[str, Any] | list[Any] | SerializedObject | None
 
 
-@dataclass(frozen=True, slots=True, kw_only=True)
+@dataclass(frozen=True, kw_only=True)
 class Message:
     """An immutable message. `timestamp` and `expires` are seconds since the epoch.
 
@@ -49,3 +49,15 @@ class Message:
     _delay: float = field(default=0.0, repr=False, compare=False)
     # Received with no body over STOMP, where a Map, Stream or Object message looks the same.
     _opaque: bool = field(default=False, repr=False, compare=False)
+
+
+def assemble(fields: dict[str, Any]) -> Message:
+    """`Message(**fields)` in a tenth of the time. The message keeps `fields`, which must have `properties`."""
+    message = object.__new__(Message)
+    object.__setattr__(message, "__dict__", fields)
+    return message
+
+
+def altered(message: Message, **changes: Any) -> Message:
+    """A quick `dataclasses.replace`."""
+    return assemble(vars(message) | changes)

@@ -9,7 +9,7 @@ from types import MappingProxyType
 from typing import Any
 from urllib.parse import quote, unquote
 
-from pyxams.message.message import Message
+from pyxams.message.message import NO_PROPERTIES, Message, assemble
 
 PREFIX = "pyxams-"
 GROUP = "pyxams-group"
@@ -57,29 +57,30 @@ def as_text(value: object) -> tuple[str, str]:
     return (value.hex(), "x") if isinstance(value, bytes) else ("", "n")
 
 
-def restore(properties: dict[str, Any], *, id: str, deliveries: int, group_id: str | None) -> dict[str, Any]:
-    """Split a received message's properties into keyword arguments for `Message`.
+def restore(fields: dict[str, Any], properties: dict[str, Any]) -> Message:
+    """A received message. `fields` has what the protocol itself says, with `id`, `delivery_count` and `group_id`."""
+    fields["properties"] = NO_PROPERTIES
+    if properties:
+        for name in _FRAMING:
+            properties.pop(name, None)
+        if ours := {name: properties.pop(name) for name in list(properties) if name.startswith(PREFIX)}:
+            _restore_ours(fields, properties, ours)
+        fields["properties"] = MappingProxyType(properties)
+    fields["redelivered"] = fields["delivery_count"] > 1
+    return assemble(fields)
 
-    `id`, `deliveries` (1 for the first) and `group_id` are what the protocol itself says.
-    """
-    for name in _FRAMING:
-        properties.pop(name, None)
-    ours = {name: properties.pop(name) for name in [name for name in properties if name.startswith(PREFIX)]}
-    if ours:
-        for name, value in ours.items():
-            if name.startswith(_ESCAPED):
-                # Never in place of what the broker vouches for, such as JMSXUserID.
-                properties.setdefault(unquote(name[len(_ESCAPED) :]), value)
-        _restore_types(properties, str(ours.get(TYPES, "")))
-        deliveries += _count(ours.get(_DELIVERIES))
-    return {
-        "properties": MappingProxyType(properties),
-        "id": str(ours.get(_ID) or id),
-        "delivery_count": deliveries,
-        "redelivered": deliveries > 1,
-        "group_id": group_id if group_id is not None else ours.get(GROUP),
-        "_failures": _count(ours.get(_FAILURES)),
-    }
+
+def _restore_ours(fields: dict[str, Any], properties: dict[str, Any], ours: dict[str, Any]) -> None:
+    for name, value in ours.items():
+        if name.startswith(_ESCAPED):
+            # Never in place of what the broker vouches for, such as JMSXUserID.
+            properties.setdefault(unquote(name[len(_ESCAPED) :]), value)
+    _restore_types(properties, str(ours.get(TYPES, "")))
+    fields["id"] = str(ours.get(_ID) or fields["id"])
+    fields["delivery_count"] += _count(ours.get(_DELIVERIES))
+    fields["_failures"] = _count(ours.get(_FAILURES))
+    if fields["group_id"] is None:
+        fields["group_id"] = ours.get(GROUP)
 
 
 def _restore_types(properties: dict[str, Any], types: str) -> None:

@@ -50,7 +50,7 @@ class Delivery:
     size: int = 0
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(slots=True)
 class Output:
     """A message that is checked and ready to send, by any transport of the same kind."""
 

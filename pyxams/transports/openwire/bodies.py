@@ -65,6 +65,8 @@ def inflate(kind: int, content: bytes) -> bytes:
 
 
 def decode(kind: int, content: bytes | None) -> Any:
+    if kind == TEXT and content and int.from_bytes(content[:4]) + 4 == len(content):
+        return any_utf8(content[4:])
     if kind == BYTES:
         return content or b""
     if kind == OBJECT:

@@ -42,10 +42,13 @@ class Branches:
             if late := [each for each in outputs if (each.message.expires or soon) < soon]:
                 outputs = [each for each in outputs if (each.message.expires or soon) >= soon]
         handover = Handover(channel, inputs, outputs)
-        with flights.flying(channel, xid):
+        try:
             stored = handover.prepare(xid)
+        except BaseException:
+            flights.note(channel, xid)
+            raise
         if stored:
-            self._holdings.add(xid, Held(inputs, handover.loans, len(outputs) + len(late), late))
+            self._holdings.add(xid, Held(inputs, handover.loans, len(outputs) + len(late), late, time.monotonic()))
         elif late:
             log.warning("branch %s votes read-only: its %d messages expired before the vote", xid, len(late))
         return stored
@@ -66,18 +69,13 @@ class Branches:
 
     def commit_early(self, xid: Xid) -> Callable[[], bool]:
         """The broker syncs while the caller does its next piece of work."""
-        channel, held = self._channel, self._holdings.get(xid)
+        held = self._holdings.get(xid)
         if held is None or held.late:
             return lambda: False
-        with contextlib.ExitStack() as stack:
-            stack.enter_context(flights.flying(channel, xid))
-            reply = self._ask(xid, held, commit=True)
-            flight = stack.pop_all()
+        reply = self._ask(xid, held, commit=True)
 
         def collect() -> bool:
-            with flight:
-                channel.wait([reply], f"the broker to finish branch {xid}")
-            if finished := verbs.was_finished(channel, xid, reply):
+            if finished := self._hear(xid, reply):
                 self._finished(xid, commit=True)
             return finished
 
@@ -114,22 +112,31 @@ class Branches:
         return self._outcomes.all().get(xid)
 
     def _tell(self, xid: Xid, held: Held | None, *, commit: bool) -> bool:
-        channel = self._channel
-        channel.link.check()
-        with flights.flying(channel, xid):
-            reply = self._ask(xid, held, commit=commit)
-            channel.wait([reply], f"the broker to finish branch {xid}")
-        return verbs.was_finished(channel, xid, reply)
+        self._channel.link.check()
+        return self._hear(xid, self._ask(xid, held, commit=commit))
 
     def _ask(self, xid: Xid, held: Held | None, *, commit: bool) -> Reply:
         channel = self._channel
-        with channel.order:
-            if commit and held is not None:
-                for subscription, handles in held.loans.items():
-                    subscription.narrow(len(handles))
-            reply = channel.ask(verbs.finishing(channel, xid, commit=commit))
-            channel.flush()
+        try:
+            with channel.order:
+                if commit and held is not None:
+                    for subscription, handles in held.loans.items():
+                        subscription.narrow(len(handles))
+                reply = channel.ask(verbs.finishing(channel, xid, commit=commit))
+                channel.flush()
+        except BaseException:
+            flights.note(channel, xid)
+            raise
         return reply
+
+    def _hear(self, xid: Xid, reply: Reply) -> bool:
+        try:
+            if not reply.done:
+                self._channel.link.expect(reply.is_done, "the broker to finish the branch")
+        except BaseException:
+            flights.note(self._channel, xid)
+            raise
+        return verbs.was_finished(self._channel, xid, reply)
 
     def _explain_absence(self, xid: Xid, *, commit: bool) -> None:
         self._raise_outcome(xid)
@@ -144,14 +151,15 @@ class Branches:
             raise XAError(HEURISTIC_CODES[outcome.state], f"an operator forced branch {xid}: {outcome.state}")
 
     def _finished(self, xid: Xid, *, commit: bool) -> None:
-        self._listing.discard(xid)
+        if self._listing:
+            self._listing.discard(xid)
         self._holdings.finished(xid, commit=commit)
         if commit:
             store.warn_of_miscount(self._channel, xid)
 
     def _refuse_duplicate(self, xid: Xid) -> None:
         """Classic would add our work to another client's prepared branch of the same name."""
-        doubtful = xid in self._listing or time.monotonic() > self._listed_at + _LISTING_LIFE
+        doubtful = (self._listing and xid in self._listing) or time.monotonic() > self._listed_at + _LISTING_LIFE
         if doubtful and xid in self._list():
             raise BrokerError(f"the broker already has a prepared branch {xid}; finish that one, or use another xid")
 

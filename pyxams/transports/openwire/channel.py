@@ -1,6 +1,7 @@
 """One OpenWire connection: the handshake, answers matched to requests, and dispatches routed to consumers."""
 
 import contextlib
+import functools
 import itertools
 import re
 import secrets
@@ -8,14 +9,14 @@ import threading
 import time
 from collections import deque
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 
 from pyxams.errors import BrokerError, ConnectionLostError, Error
 from pyxams.message.destination import Topic
 from pyxams.transports.link import Link
 from pyxams.transports.openwire import commands, frames
 from pyxams.transports.openwire.commands import Command, Speaker
-from pyxams.transports.openwire.frames import Answer, BrokerInfo, Dismissal, Dispatch, Fault, WireFormat
+from pyxams.transports.openwire.frames import Answer, BrokerInfo, Dismissal, Fault, WireFormat
 from pyxams.transports.openwire.messages import Received
 from pyxams.transports.openwire.values import Long, WireError
 from pyxams.transports.settings import Endpoint, Settings
@@ -31,13 +32,15 @@ class ClientIdTakenError(BrokerError):
     """Another connection has this client id."""
 
 
-@dataclass(slots=True, eq=False)
 class Reply:
     """Filled in when the broker answers."""
 
-    done: bool = False
-    faults: list[Fault] = field(default_factory=list)
+    done = False
+    faults: tuple[Fault, ...] = ()
     value: object = None
+
+    def is_done(self) -> bool:
+        return self.done
 
 
 class Channel:
@@ -61,7 +64,10 @@ class Channel:
         # None stands for commands outside any transaction, whose failure ends the link.
         self._barriers: deque[Reply | None] = deque()
         self._unconfirmed = False
-        self._pull: Command | None = None
+        self._pull: bytes | None = None
+        # More than one if threads set the barrier up at once.
+        self._pullers: set[int] = set()
+        self._end_of_pull = b""
         self._pull_refused = False
         self._parking = False
         self._splitter = frames.Splitter()
@@ -102,10 +108,10 @@ class Channel:
         self.link.write(data)
 
     def wait(self, replies: Iterable[Reply], what: str) -> list[Fault]:
-        faults = []
+        faults: list[Fault] = []
         for reply in replies:
             if not reply.done:
-                self.link.expect(lambda reply=reply: reply.done, what)  # type: ignore[misc]
+                self.link.expect(reply.is_done, what)
             faults += reply.faults
         return faults
 
@@ -130,13 +136,13 @@ class Channel:
     def can_bar(self) -> bool:
         """Whether `barrier` works here. The first call sets it up."""
         if self._pull is None and not self._pull_refused:
-            number = next(self.numbers)
+            self._pullers.add(number := next(self.numbers))
             topic = Topic(f"{self.speaker.name}:{number}", temporary=True)
-            self.consumers[number] = self._pass_barrier
             try:
                 self.call(self.speaker.create(topic), "create a temporary topic")
                 self.call(self.speaker.open_consumer(number, topic, prefetch=0), "read a temporary topic")
-                self._pull = commands.pull_now(self.speaker.consumer_id(number), commands.destination(topic))
+                pull = commands.pull_now(self.speaker.consumer_id(number), commands.destination(topic))
+                self._pull = commands.frame(pull)
             except BrokerError:
                 self.link.check()
                 self._pull_refused = True
@@ -166,7 +172,7 @@ class Channel:
 
     def close_barrier(self) -> None:
         assert self._pull is not None
-        self.tell(self._pull)
+        self._queue(self._pull)
 
     def close(self) -> None:
         # Once the broker has answered, our client id is free and our deliveries are back on their queues.
@@ -253,29 +259,40 @@ class Channel:
 
     def _feed(self, data: bytes) -> None:
         for frame in self._splitter.feed(data):
-            match incoming := frames.decode(frame):
-                case Answer():
-                    self._answered(incoming)
-                case Dispatch():
-                    if (consumer := self.consumers.get(incoming.consumer)) is not None:
-                        consumer(incoming.received)
-                case Fault() if self._barriers and (barrier := self._barriers[0]) is not None:
-                    # A transaction may have a million sends that fail alike.
-                    if len(barrier.faults) < 100:
-                        barrier.faults.append(incoming)
-                case Fault():
-                    self._stop_reading(f"the broker reported an error: {incoming}")
-                case Dismissal():
-                    self._stop_reading(incoming.reason)
-                case WireFormat():
-                    self._format = incoming
-                case BrokerInfo():
-                    self._broker = incoming
+            if frame[0] != frames.DISPATCH:
+                self._heed(frames.decode(frame))
+            elif frame == self._end_of_pull or frames.addressee(frame)[0] in self._pullers:
+                self._pass_barrier(frame)
+            else:
+                # The broker dispatches on a thread of its own, so this is only as if the message came later.
+                self.link.postponed.append(functools.partial(self._deliver, frame))
+
+    def _heed(self, incoming: frames.Incoming) -> None:
+        match incoming:
+            case Answer():
+                self._answered(incoming)
+            case Fault() if self._barriers and (barrier := self._barriers[0]) is not None:
+                # A transaction may have a million sends that fail alike.
+                if len(barrier.faults) < 100:
+                    barrier.faults += (incoming,)
+            case Fault():
+                self._stop_reading(f"the broker reported an error: {incoming}")
+            case Dismissal():
+                self._stop_reading(incoming.reason)
+            case WireFormat():
+                self._format = incoming
+            case BrokerInfo():
+                self._broker = incoming
+
+    def _deliver(self, frame: bytes) -> None:
+        dispatch = frames.read_dispatch(frame)
+        if (consumer := self.consumers.get(dispatch.consumer)) is not None:
+            consumer(dispatch.received)
 
     def _answered(self, answer: Answer) -> None:
         if (reply := self._waiting.pop(answer.number, None)) is not None:
             if answer.fault is not None:
-                reply.faults.append(answer.fault)
+                reply.faults = (answer.fault,)
             reply.value = answer.value
             reply.done = True
         elif answer.fault is not None and "IOException" in answer.fault.kind:
@@ -287,9 +304,11 @@ class Channel:
         self.link.fail(reason)
         self.link.check()
 
-    def _pass_barrier(self, received: Received | None) -> None:
-        if received is not None:
-            raise WireError("another client sent a message to this connection's private topic")
+    def _pass_barrier(self, frame: bytes) -> None:
+        if frame != self._end_of_pull:
+            if frames.read_dispatch(frame).received is not None:
+                raise WireError("another client sent a message to this connection's private topic")
+            self._end_of_pull = frame
         if (barrier := self._barriers.popleft()) is not None:
             barrier.done = True
 

@@ -34,6 +34,7 @@ SHUTDOWN: Command = (11, b"")
 PING: Command = (18, bytes(9))
 
 _HEAD = struct.Struct(">iBi?")
+_XA_ID, _BLOB, _SEQUENCE = struct.Struct(">BBiBi"), struct.Struct(">Bi"), struct.Struct(">q8x")
 _TYPE_OF = {kind: code for code, kind in DESTINATION_TYPES.items()}
 _SESSION = I64.pack(1)
 _PARKING = 2
@@ -59,7 +60,8 @@ class Ack(IntEnum):
 
 
 def frame(command: Command, number: int = 0, answer: bool = False) -> bytes:
-    return _HEAD.pack(len(command[1]) + 6, command[0], number, answer) + command[1]
+    kind, fields = command
+    return _HEAD.pack(len(fields) + 6, kind, number, answer) + fields
 
 
 def wire_format(options: Mapping[str, object]) -> bytes:
@@ -76,7 +78,8 @@ def destination(value: Destination | None) -> bytes:
 
 
 def xa_id(xid: Xid) -> bytes:
-    return bytes([1, XA_TRANSACTION_ID]) + I32.pack(xid.format_id) + blob(xid.gtrid) + blob(xid.bqual)
+    head = _XA_ID.pack(1, XA_TRANSACTION_ID, xid.format_id, 1, len(xid.gtrid))
+    return b"".join((head, xid.gtrid, _BLOB.pack(1, len(xid.bqual)), xid.bqual))
 
 
 def acknowledge(
@@ -85,7 +88,7 @@ def acknowledge(
     cause = ABSENT
     if kind is Ack.POISON:
         cause = b"\1" + string("java.lang.Throwable") + string("rejected by a pyxams consumer")
-    return 22, b"".join((source, transaction, consumer, bytes([kind]), first, last, I32.pack(count), cause))
+    return 22, b"".join((source, transaction, consumer, kind.to_bytes(), first, last, I32.pack(count), cause))
 
 
 def set_prefetch(consumer: bytes, source: bytes, prefetch: int) -> Command:
@@ -117,7 +120,7 @@ class Speaker:
         return bytes([1, CONSUMER_ID]) + self._name + I64.pack(session) + I64.pack(number)
 
     def message_id(self, sequence: int) -> bytes:
-        return self._message + I64.pack(sequence) + bytes(8)
+        return self._message + _SEQUENCE.pack(sequence)
 
     def local_id(self, number: int) -> bytes:
         return bytes([1, LOCAL_TRANSACTION_ID]) + I64.pack(number) + self.connection
@@ -175,4 +178,4 @@ class Speaker:
         return 9, self.connection + string(durable) + string(self.client_id)
 
     def transact(self, step: Step, transaction: bytes = ABSENT) -> Command:
-        return 7, self.connection + transaction + bytes([step])
+        return 7, self.connection + transaction + step.to_bytes()

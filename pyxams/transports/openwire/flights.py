@@ -1,14 +1,11 @@
-"""The PREPAREs, COMMITs and ROLLBACKs of this process whose answers have not come.
+"""The PREPAREs, COMMITs and ROLLBACKs of this process that were on their way when a link failed.
 
 When a link fails, the broker may still be about to act on its last command. Until it has dropped that connection, what
 it says of the branch on a new one may be overtaken: "no such branch" could be followed by a prepare.
 """
 
-import contextlib
 import os
-import threading
 import time
-from collections.abc import Iterator
 from dataclasses import dataclass
 
 from pyxams.errors import BrokerError
@@ -25,38 +22,23 @@ class _Flight:
     broker_id: str
     xid: Xid
     client_id: str
-    lost_at: float | None = None
+    lost_at: float
 
 
 _flights: dict[_Flight, None] = {}
-_lock = threading.Lock()
 
 
-@contextlib.contextmanager
-def flying(channel: Channel, xid: Xid) -> Iterator[None]:
-    flight = _Flight(channel.broker_id, xid, channel.speaker.client_id)
-    with _lock:
-        _flights[flight] = None
-    try:
-        yield
-    except BaseException:
-        if channel.link.error is not None:
-            flight.lost_at = time.monotonic()
-        raise
-    finally:
-        if flight.lost_at is None:
-            _drop(flight)
+def note(channel: Channel, xid: Xid) -> None:
+    """Call whenever asking about the branch, or waiting for the answer, has raised."""
+    if channel.link.error is not None:
+        _flights[_Flight(channel.broker_id, xid, channel.speaker.client_id, time.monotonic())] = None
 
 
 def land(channel: Channel, xid: Xid | None = None) -> None:
     """Return once no lost command, about this branch or about any, can still take effect."""
-    if not _flights:
-        return
-    with _lock:
-        lost = [(flight, flight.lost_at) for flight in _flights if flight.lost_at is not None]
-    for flight, lost_at in lost:
-        if time.monotonic() - lost_at > _FORGET_AFTER:
-            _drop(flight)
+    for flight in _flights.copy():
+        if time.monotonic() - flight.lost_at > _FORGET_AFTER:
+            _flights.pop(flight, None)
         elif flight.broker_id == channel.broker_id and xid in (None, flight.xid):
             if flight.client_id != channel.speaker.client_id:
                 try:
@@ -65,19 +47,8 @@ def land(channel: Channel, xid: Xid | None = None) -> None:
                     raise BrokerError(
                         f"the broker has yet to drop the failed connection that last spoke of branch {flight.xid}"
                     ) from None
-            _drop(flight)
-
-
-def _drop(flight: _Flight) -> None:
-    with _lock:
-        _flights.pop(flight, None)
-
-
-def _start_afresh() -> None:
-    global _lock
-    _lock = threading.Lock()
-    _flights.clear()
+            _flights.pop(flight, None)
 
 
 if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_start_afresh)
+    os.register_at_fork(after_in_child=_flights.clear)

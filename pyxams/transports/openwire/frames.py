@@ -1,18 +1,20 @@
 """Cutting a broker's bytes into frames, and reading the commands that a client has use for."""
 
 import struct
-from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
 from pyxams.errors import UsageError
 from pyxams.message.limits import MAX_FRAME_BYTES, MIB
 from pyxams.transports.openwire import commands
-from pyxams.transports.openwire.messages import Received, read_destination, read_message
-from pyxams.transports.openwire.values import I32, Reader, WireError
+from pyxams.transports.openwire.messages import Received, read_message, take_destination
+from pyxams.transports.openwire.values import I32, I64, Reader, WireError
 from pyxams.xa.xid import Xid
 
-_SESSION_AND_NUMBER = struct.Struct(">qq")
+DISPATCH = 21
+_RESPONSE, _INTEGER_RESPONSE = 30, 34
+_NUMBER, _NUMBER_AND_VALUE = struct.Struct(">6xi"), struct.Struct(">6xii")
+_DISPATCH_HEAD = struct.Struct(">6xBBBH")
 
 
 @dataclass(frozen=True, slots=True)
@@ -65,24 +67,33 @@ Incoming = WireFormat | BrokerInfo | Fault | Answer | Dispatch | Dismissal | Non
 class Splitter:
     def __init__(self) -> None:
         self._buffer = bytearray()
+        # The length at which the buffer next holds something whole.
+        self._due = 0
         self._greeted = False
 
-    def feed(self, data: bytes) -> Iterator[bytes]:
+    def feed(self, data: bytes) -> list[bytes]:
         """The frames that are now whole, each without its length."""
         buffer = self._buffer
-        buffer += data
-        if not self._greeted:
-            self._check_greeting()
-        while len(buffer) >= 4:
-            [size] = I32.unpack_from(buffer)
+        if buffer or not self._greeted:
+            buffer += data
+            if not self._greeted:
+                self._check_greeting()
+            if len(buffer) < self._due:
+                return []
+            data = bytes(buffer)
+            buffer.clear()
+        frames, at, end = [], 0, len(data)
+        while at < end:
+            size = I32.unpack_from(data, at)[0] if end - at >= 4 else 1
             if not 0 < size <= MAX_FRAME_BYTES:
                 raise WireError(f"a frame of {size:,} bytes came, and the limit is {MAX_FRAME_BYTES // MIB} MiB")
-            if len(buffer) < 4 + size:
-                return
-            with memoryview(buffer) as view:
-                body = bytes(view[4 : 4 + size])
-            del buffer[: 4 + size]
-            yield body
+            if at + 4 + size > end:
+                self._due = 4 + size if end - at >= 4 else 4
+                buffer += data[at:]
+                break
+            frames.append(data[at + 4 : at + 4 + size])
+            at += 4 + size
+        return frames
 
     def _check_greeting(self) -> None:
         start = bytes(self._buffer[:13])
@@ -96,19 +107,22 @@ class Splitter:
 
 def decode(frame: bytes) -> Incoming:
     """None for a command that asks nothing of a client."""
+    if len(frame) == _NUMBER.size and frame[0] == _RESPONSE:
+        return Answer(_NUMBER.unpack(frame)[0])
+    if len(frame) == _NUMBER_AND_VALUE.size and frame[0] == _INTEGER_RESPONSE:
+        number, value = _NUMBER_AND_VALUE.unpack(frame)
+        return Answer(number, None, value)
     reader = Reader(frame)
     kind = reader.byte()
+    if kind == DISPATCH:
+        return read_dispatch(frame)
     if kind == 1:
         reader.take(8)
         return WireFormat(reader.size(), Reader(reader.blob() or bytes(4)).map())
+    if kind in (_RESPONSE, _INTEGER_RESPONSE):
+        raise WireError(f"an answer of type {kind} cannot have {len(frame)} bytes")
     reader.take(5)
     match kind:
-        case 30:
-            return Answer(reader.size())
-        case 21:
-            return _dispatch(reader)
-        case 34:
-            return Answer(reader.size(), value=reader.size())
         case 31:
             return Answer(reader.size(), _fault(reader))
         case 33:
@@ -121,7 +135,7 @@ def decode(frame: bytes) -> Incoming:
         case 11:
             return Dismissal("the broker is shutting down")
         case 17:
-            read_destination(reader)
+            take_destination(reader)
             return Dismissal("the broker closed a consumer") if reader.byte() else None
     return None
 
@@ -137,15 +151,26 @@ def _fault(reader: Reader) -> Fault:
     return Fault(reader.string() or "Exception", reader.string() or "")
 
 
-def _dispatch(reader: Reader) -> Dispatch:
-    _expect(reader, commands.CONSUMER_ID)
-    reader.string()
-    consumer = reader.unpack(_SESSION_AND_NUMBER)[1]
-    source = read_destination(reader)
+def addressee(dispatch: bytes) -> tuple[int, int]:
+    """The number of the consumer that a dispatch is for, and where the rest begins."""
+    try:
+        present, kind, named, length = _DISPATCH_HEAD.unpack_from(dispatch)
+        if present and kind == commands.CONSUMER_ID and named:
+            at = _DISPATCH_HEAD.size + length + 8
+            return I64.unpack_from(dispatch, at)[0], at + 8
+    except struct.error:
+        pass
+    raise WireError("a dispatch names no consumer")
+
+
+def read_dispatch(frame: bytes) -> Dispatch:
+    reader = Reader(frame)
+    consumer, reader.at = addressee(frame)
+    source = take_destination(reader)
     if not reader.byte():
         return Dispatch(consumer, None)
     # The count comes last, behind fields of the message that we need not read.
-    redeliveries = max(0, int.from_bytes(reader.data[-4:], signed=True))
+    redeliveries = max(0, int.from_bytes(frame[-4:], signed=True))
     return Dispatch(consumer, read_message(reader, source, redeliveries + 1))
 
 

@@ -9,7 +9,7 @@ import threading
 import time
 import weakref
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 from pyxams.errors import Error
 from pyxams.transports.interface import Delivery, Output
@@ -30,7 +30,7 @@ class Held:
     sends: int
     # Outputs that had expired before the vote. Classic would have dead-lettered them there and then.
     late: Sequence[Output]
-    since: float = field(default_factory=time.monotonic)
+    since: float
 
 
 class Holdings:

@@ -4,6 +4,7 @@ import logging
 import struct
 import time
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any
 
 from pyxams.errors import LimitError, UsageError
@@ -14,12 +15,16 @@ from pyxams.transports import carried
 from pyxams.transports.openwire import bodies, commands, properties
 from pyxams.transports.openwire.bodies import RawBody
 from pyxams.transports.openwire.commands import ABSENT, Command, Speaker
-from pyxams.transports.openwire.values import I32, I64, Reader, WireError, blob, string
+from pyxams.transports.openwire.values import I32, I64, Reader, WireError, any_utf8, blob, string
 
 log = logging.getLogger("pyxams.openwire")
 
 _DELIVERY = struct.Struct(">?qb")
-_PRODUCER_AND_SESSION = struct.Struct(">qq")
+_PRODUCER_TO_SEQUENCE = struct.Struct(">qqq8x")
+_NO_GROUP_OR_CORRELATION = bytes(6)
+# No data structure or target consumer, whether the body is compressed, and what the broker fills in.
+_TAILS = {compressed: bytes([0, 0, compressed]) + bytes(34) for compressed in (False, True)}
+_MESSAGE_ID, _PRODUCER_ID = bytes([1, commands.MESSAGE_ID]), bytes([1, commands.PRODUCER_ID])
 # Room for the ids that a connection adds, and for the dispatch that a broker wraps around a message.
 _IDS = 1024
 
@@ -31,14 +36,12 @@ class Encoded:
     kind: int
     destination: bytes
     fields: bytes
-
-    @property
-    def size(self) -> int:
-        return len(self.destination) + len(self.fields) + _IDS
+    size: int
 
     def command(self, speaker: Speaker, sequence: int, transaction: bytes = ABSENT) -> Command:
-        head = (speaker.producer, self.destination, transaction, ABSENT, speaker.message_id(sequence), ABSENT)
-        return self.kind, b"".join((*head, self.fields))
+        message_id = speaker.message_id(sequence)
+        parts = (speaker.producer, self.destination, transaction, ABSENT, message_id, ABSENT, self.fields)
+        return self.kind, b"".join(parts)
 
 
 @dataclass(slots=True)
@@ -47,7 +50,7 @@ class Received:
     # What an acknowledgement names. `key` is the part of the id that stays the same from one delivery to the next.
     id: bytes
     key: bytes
-    source: Destination
+    source: bytes
     size: int
 
 
@@ -60,51 +63,61 @@ def encode(message: Message) -> Encoded:
         marshalled, group_sequence = properties.encode(message)
     except UnicodeEncodeError:
         raise UsageError("the name of a property holds a lone surrogate") from None
-    raw = isinstance(body, RawBody)
-    fields = (
-        string(message.group_id) + I32.pack(group_sequence) + string(message.correlation_id),
-        _DELIVERY.pack(message.persistent, round((message.expires or 0) * 1000), message.priority),
-        commands.destination(message.reply_to),
-        I64.pack(round((message.timestamp or time.time()) * 1000)) + string(message.type),
+    identifiers = _NO_GROUP_OR_CORRELATION
+    if group_sequence or message.group_id is not None or message.correlation_id is not None:
+        identifiers = string(message.group_id) + I32.pack(group_sequence) + string(message.correlation_id)
+    parts = (
+        identifiers,
+        _DELIVERY.pack(message.persistent, round(message.expires * 1000) if message.expires else 0, message.priority),
+        ABSENT if message.reply_to is None else commands.destination(message.reply_to),
+        I64.pack(round((message.timestamp or time.time()) * 1000)),
+        ABSENT if message.type is None else string(message.type),
         ABSENT if content is None else b"\1" + I32.pack(len(content)),
         content or b"",
-        blob(marshalled) + ABSENT + ABSENT + bytes([raw and body.compressed]),
-        # The redelivery count and what else the broker fills in.
-        bytes(34),
-        body.trailer if raw else b"",
+        ABSENT if marshalled is None else blob(marshalled),
+        _TAILS[body.compressed] + body.trailer if isinstance(body, RawBody) else _TAILS[False],
     )
-    encoded = Encoded(kind, commands.destination(message.destination), b"".join(fields))
-    if encoded.size > MAX_FRAME_BYTES:
+    destination, fields = commands.destination(message.destination), b"".join(parts)
+    if (size := len(destination) + len(fields) + _IDS) > MAX_FRAME_BYTES:
         raise LimitError(f"a message has at most {MAX_FRAME_BYTES // MIB} MiB with its properties")
-    return encoded
+    return Encoded(kind, destination, fields, size)
 
 
-def read_destination(reader: Reader) -> Destination | None:
+def take_destination(reader: Reader) -> bytes:
+    """As it is on the wire."""
+    start = reader.at
     if not reader.byte():
+        return ABSENT
+    reader.at += 1
+    reader.raw_string()
+    return reader.data[start : reader.at]
+
+
+@lru_cache(maxsize=1024)
+def _destination(data: bytes) -> Destination | None:
+    if data == ABSENT:
         return None
-    code = reader.byte()
-    if code not in commands.DESTINATION_TYPES:
-        raise WireError(f"a destination has the unknown type {code}")
-    kind, temporary = commands.DESTINATION_TYPES[code]
-    return kind(reader.string() or "", temporary=temporary)
+    if data[1] not in commands.DESTINATION_TYPES:
+        raise WireError(f"a destination has the unknown type {data[1]}")
+    kind, temporary = commands.DESTINATION_TYPES[data[1]]
+    return kind(any_utf8(data[5:]), temporary=temporary)
 
 
-def read_message(reader: Reader, source: Destination | None, deliveries: int) -> Received:
-    kind = reader.byte()
+def read_message(reader: Reader, source: bytes, deliveries: int) -> Received:
+    kind = reader.take(6)[0]
     if not bodies.EMPTY <= kind <= bodies.BLOB:
         raise WireError(f"a message has the unknown type {kind}")
-    reader.take(5)
     _skip_id(reader)
-    destination = read_destination(reader)
+    target = take_destination(reader)
     _skip_id(reader)
-    read_destination(reader)
+    take_destination(reader)
     start = reader.at
     text_id = _read_message_id(reader)
     wire_id = reader.data[start : reader.at]
     _skip_id(reader)
     group_id, group_sequence, correlation_id = reader.string(), reader.size(), reader.string()
     persistent, expires, priority = reader.unpack(_DELIVERY)
-    reply_to = read_destination(reader)
+    reply_to = take_destination(reader)
     [timestamp], message_type = reader.unpack(I64), reader.string()
     content, marshalled = reader.blob(), reader.blob()
     # An advisory holds a command here. It has no body to decompress, so we need go no further.
@@ -113,9 +126,9 @@ def read_message(reader: Reader, source: Destination | None, deliveries: int) ->
         _skip_id(reader)
         compressed = bool(reader.take(5)[0])
         _skip_brokers(reader)
-        reader.take(8)
+        reader.at += 8
         user = reader.string()
-    if destination is None:
+    if target == ABSENT:
         raise WireError(f"message {text_id!r} has no destination")
 
     values = _read_properties(marshalled, text_id) if marshalled else {}
@@ -127,19 +140,22 @@ def read_message(reader: Reader, source: Destination | None, deliveries: int) ->
         body, size = RawBody.of(kind, content, compressed, _read_trailer(reader)), 0
     else:
         body, size = _read_body(kind, content, compressed, text_id)
-    message = Message(
-        body=body,
-        destination=destination,
-        correlation_id=correlation_id,
-        reply_to=reply_to,
-        type=message_type,
-        priority=priority,
-        persistent=persistent,
-        timestamp=timestamp / 1000 if timestamp else None,
-        expires=expires / 1000 if expires > 0 else None,
-        **carried.restore(values, id=text_id, deliveries=deliveries, group_id=group_id),
-    )
-    return Received(message, wire_id, wire_id[:-8], source or destination, max(size, len(reader.data)))
+    fields = {
+        "body": body,
+        "destination": _destination(target),
+        "id": text_id,
+        "correlation_id": correlation_id,
+        "reply_to": _destination(reply_to),
+        "type": message_type,
+        "priority": priority,
+        "persistent": persistent,
+        "timestamp": timestamp / 1000 if timestamp else None,
+        "expires": expires / 1000 if expires > 0 else None,
+        "delivery_count": deliveries,
+        "group_id": group_id,
+    }
+    message = carried.restore(fields, values)
+    return Received(message, wire_id, wire_id[:-8], target if source == ABSENT else source, max(size, len(reader.data)))
 
 
 # One bad message must not end the link each time it is delivered, or nothing behind it would ever be read.
@@ -161,14 +177,13 @@ def _read_body(kind: int, content: bytes | None, compressed: bool, message_id: s
 
 
 def _read_message_id(reader: Reader) -> str:
-    if reader.take(2) != bytes([1, commands.MESSAGE_ID]):
+    if reader.take(2) != _MESSAGE_ID:
         raise WireError("a message has no id")
     view = reader.string()
-    if reader.take(2) != bytes([1, commands.PRODUCER_ID]):
+    if reader.take(2) != _PRODUCER_ID:
         raise WireError("a message's id names no producer")
     connection = reader.string()
-    producer, session = reader.unpack(_PRODUCER_AND_SESSION)
-    sequence = I64.unpack_from(reader.take(16))[0]
+    producer, session, sequence = reader.unpack(_PRODUCER_TO_SEQUENCE)
     if view is not None:
         return view if view.startswith("ID:") else f"ID:{view}"
     return f"{connection}:{session}:{producer}:{sequence}"
@@ -179,8 +194,8 @@ def _skip_id(reader: Reader) -> None:
         return
     kind = reader.byte()
     if kind in (commands.PRODUCER_ID, commands.CONSUMER_ID):
-        reader.string()
-        reader.take(16)
+        reader.raw_string()
+        reader.at += 16
     elif kind == commands.XA_TRANSACTION_ID:
         reader.take(4)
         reader.blob()
@@ -196,8 +211,9 @@ def _skip_id(reader: Reader) -> None:
 
 
 def _skip_brokers(reader: Reader) -> None:
-    for _ in range(int.from_bytes(reader.take(2)) if reader.byte() else 0):
-        _skip_id(reader)
+    if reader.byte():
+        for _ in range(int.from_bytes(reader.take(2))):
+            _skip_id(reader)
 
 
 def _read_trailer(reader: Reader) -> bytes:

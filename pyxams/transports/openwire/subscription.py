@@ -4,7 +4,6 @@ import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import cast
 
 from pyxams.errors import BrokerError
 from pyxams.message.destination import Queue
@@ -127,9 +126,8 @@ class Subscription:
 
     def narrow(self, leaving: int) -> None:
         """Queue this ahead of a commit, or the broker would fill the whole of a widened window."""
-        window = max(self._prefetch, self._window - leaving)
-        if window != self._window and not self.closed and not self._channel.artemis:
-            self._window = window
+        if self._window > self._prefetch and leaving and not self.closed and not self._channel.artemis:
+            self._window = max(self._prefetch, self._window - leaving)
             self.restate_window()
 
     def settle(self, handles: list[Handle], *, consumed: bool = True) -> None:
@@ -174,7 +172,7 @@ class Subscription:
         with self._lock:
             self._count += 1
             self._serial += 1
-            handle = Handle(received.id, received.key, commands.destination(received.source), self._serial)
+            handle = Handle(received.id, received.key, received.source, self._serial)
             self._lend(Delivery(received.message, self, handle, received.size))
 
     def _lend(self, delivery: Delivery) -> None:
@@ -195,7 +193,7 @@ def loans_of(deliveries: Sequence[Delivery]) -> Loans:
     """Hold the channel's `order`. Both brokers ignore the acknowledgements that this refuses, and commit the rest."""
     loans: Loans = {}
     for delivery in deliveries:
-        subscription = cast(Subscription, delivery.subscription)
+        subscription: Subscription = delivery.subscription  # type: ignore[assignment]
         if subscription.closed or delivery.handle.spoken_for:
             raise BrokerError(f"message {delivery.message.id!r} is no longer lent to this consumer")
         loans.setdefault(subscription, []).append(delivery.handle)

@@ -77,9 +77,11 @@ def _checked(text: str) -> str:
 
 def java_utf8(text: str) -> bytes:
     """Java's modified UTF-8: NUL takes two bytes, and a character outside the BMP is a pair of surrogates."""
-    if not text.isascii():
-        text = _ASTRAL.sub(_surrogates, _checked(text))
-    return text.encode("utf-8", "surrogatepass").replace(b"\0", b"\xc0\x80")
+    if text.isascii():
+        data = text.encode()
+    else:
+        data = _ASTRAL.sub(_surrogates, _checked(text)).encode("utf-8", "surrogatepass")
+    return data.replace(b"\0", b"\xc0\x80")
 
 
 def any_utf8(data: bytes) -> str:
@@ -174,44 +176,65 @@ def _number(value: float) -> bytes:
 class Reader:
     """Reads forward through one frame or body. A length is never trusted beyond the bytes that are there."""
 
-    __slots__ = ("_left", "at", "data")
+    __slots__ = ("_end", "_left", "at", "data")
 
     def __init__(self, data: bytes) -> None:
         self.data = data
         self.at = 0
+        self._end = len(data)
         self._left = MAX_VALUES
 
     def more(self) -> bool:
-        return self.at < len(self.data)
+        return self.at < self._end
 
     def take(self, size: int) -> bytes:
         start = self.at
         self.at = end = start + size
-        if size < 0 or end > len(self.data):
-            raise WireError(f"the data is cut short: {size:,} bytes are due at byte {start:,} of {len(self.data):,}")
+        if size < 0 or end > self._end:
+            raise self._short(start, size)
         return self.data[start:end]
 
     def byte(self) -> int:
-        try:
-            self.at += 1
-            return self.data[self.at - 1]
-        except IndexError:
-            raise WireError(f"the data is cut short at byte {len(self.data):,}") from None
+        at = self.at
+        if at >= self._end:
+            raise self._short(at, 1)
+        self.at = at + 1
+        return self.data[at]
 
     def unpack(self, layout: struct.Struct) -> tuple[Any, ...]:
-        return layout.unpack(self.take(layout.size))
+        start = self.at
+        self.at = start + layout.size
+        if self.at > self._end:
+            raise self._short(start, layout.size)
+        return layout.unpack_from(self.data, start)
 
     def size(self) -> int:
-        return int.from_bytes(self.take(4), signed=True)
+        size: int = self.unpack(I32)[0]
+        return size
 
     def text(self) -> str:
-        return any_utf8(self.take(int.from_bytes(self.take(2))))
+        return any_utf8(self.take(self.unpack(U16)[0]))
+
+    def raw_string(self) -> bytes | None:
+        """An optional string, not decoded."""
+        data, at = self.data, self.at
+        try:
+            if not data[at]:
+                self.at = at + 1
+                return None
+            self.at = end = at + 3 + (data[at + 1] << 8 | data[at + 2])
+        except IndexError:
+            raise self._short(at, 3) from None
+        if end > self._end:
+            raise self._short(at, end - at)
+        return data[at + 3 : end]
 
     def string(self) -> str | None:
-        return self.text() if self.byte() else None
+        data = self.raw_string()
+        return None if data is None else any_utf8(data)
 
     def blob(self) -> bytes | None:
-        return self.take(self.size()) if self.byte() else None
+        return self.take(self.unpack(I32)[0]) if self.byte() else None
 
     def map(self, depth: int = 0) -> dict[str, Any]:
         return {self.text(): self.value(depth) for _ in range(self.size())}
@@ -241,3 +264,6 @@ class Reader:
         if tag == _LIST:
             return [self.value(depth + 1) for _ in range(self.size())]
         raise WireError(f"a value has the unknown type {tag}")
+
+    def _short(self, start: int, size: int) -> WireError:
+        return WireError(f"the data is cut short: {size:,} bytes are due at byte {start:,} of {self._end:,}")

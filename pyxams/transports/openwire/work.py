@@ -86,7 +86,7 @@ class Handover:
             self._confirm(replies)
             with channel.order:
                 vote = channel.ask(self._step(Step.PREPARE))
-        faults = self._conclude([vote, *replies], f"prepare branch {xid}")
+        faults = self._conclude([vote, *replies], "prepare the branch")
         if faults and "Cannot call prepare now" in faults[0].text:
             channel.link.fail(f"branch {xid} was prepared twice")
             raise BrokerError(f"another client has prepared a branch {xid} too; check its queues, and never reuse xids")
@@ -105,10 +105,7 @@ class Handover:
         self.loans = loans_of(self._inputs)
         replies = [channel.open_barrier()] if self._barred else []
 
-        def ask(command: commands.Command) -> None:
-            replies.append(channel.ask(command))
-
-        queue = channel.tell if self._barred or channel.artemis else ask
+        queue = channel.tell if self._barred or channel.artemis else lambda each: replies.append(channel.ask(each))
         if begin:
             queue(self._step(Step.BEGIN))
         for output in self._outputs:

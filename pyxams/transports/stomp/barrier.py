@@ -35,7 +35,8 @@ class Barrier:
         batch.add_plain(self._frame)
 
     def wait(self) -> None:
-        self._wire.link.expect(lambda: self._back >= self._sent, "the broker to take a transaction's messages")
+        if self._back < self._sent:
+            self._wire.link.expect(lambda: self._back >= self._sent, "the broker to take a transaction's messages")
 
     def _on_frame(self, frame: Frame) -> None:
         self._back += 1

@@ -1,7 +1,7 @@
 """STOMP frames to and from bytes, with no I/O.
 
-stomp.py writes the frames, through a transport that only collects them. Its reader is replaced: that one is
-quadratic on bodies full of NULs, and ends a text body at its first NUL.
+stomp.py writes the frames, through a transport that only collects them, but for the few that every transaction
+repeats. Its reader is replaced: that one is quadratic on bodies full of NULs, and ends a text body at its first NUL.
 """
 
 import re
@@ -17,6 +17,7 @@ from pyxams.message.limits import MAX_FRAME_BYTES, MIB
 
 _MAX_HEAD_BYTES = 16 * MIB
 _COMMANDS = ("MESSAGE", "RECEIPT", "ERROR", "CONNECTED")
+_HEADER = re.compile(r"^([^:\n]*+):(.*)", re.MULTILINE)
 _ESCAPE = re.compile(r"\\[rnc\\]")
 # Artemis escapes a carriage return even under STOMP 1.1.
 _UNESCAPED = {"\\r": "\r", "\\n": "\n", "\\c": ":", "\\\\": "\\"}
@@ -50,17 +51,24 @@ def pack(command: str, headers: dict[str, str]) -> bytes:
     return b"".join(_collector.lines)
 
 
-def header_lines(headers: dict[str, str]) -> list[bytes]:
-    """The escaped lines of a SEND, to which a transaction and a receipt are added when it leaves."""
-    _collector.protocol.send_frame("SEND", headers)
-    return _collector.lines[2:-2]
+def head_of(headers: dict[str, str]) -> str:
+    """The header lines that `pack` would write."""
+    lines = [f"{name}:{value}\n" for name, value in sorted(headers.items())]
+    head = "".join(lines)
+    if "\\" in head or not head.count(":") == head.count("\n") == len(lines):
+        return "".join([f"{name}:{escape(value)}\n" for name, value in sorted(headers.items())])
+    return head
+
+
+def escape(value: str) -> str:
+    return value.replace("\\", "\\\\").replace("\n", "\\n").replace(":", "\\c")
 
 
 def read_headers(text: str) -> dict[str, str]:
+    """Of two headers with one name, the first counts."""
     headers: dict[str, str] = {}
-    for line in text.split("\n"):
-        name, colon, value = line.partition(":")
-        if colon and name not in headers:
+    for name, value in _HEADER.findall(text):
+        if name not in headers:
             headers[name] = unescape(value) if "\\" in value else value
     return headers
 
@@ -83,52 +91,52 @@ class Reader:
         self._searched = 0
 
     def feed(self, data: bytes) -> list[Frame]:
-        self._buffer += data
-        frames = []
-        while self._buffer and (self._frame is not None or self._read_head()) and (frame := self._read_body()):
+        buffer, frames, at = self._buffer, [], 0
+        buffer += data
+        size = len(buffer)
+        while at < size:
+            if (frame := self._frame) is None:
+                if buffer[at] in b"\r\n":
+                    at += 1
+                    continue
+                if buffer[at] not in b"MREC":
+                    raise _not_stomp(bytes(buffer[at : at + 40]))
+                if (end := buffer.find(b"\n\n", at + self._searched)) < 0:
+                    self._await_more(size - at, _MAX_HEAD_BYTES)
+                    break
+                frame = self._read_head(buffer[at:end])
+                at, self._searched = end + 2, 0
+            if self._length is not None:
+                if (end := at + self._length) >= size:
+                    break
+                if buffer[end]:
+                    raise BrokerError("the broker sent a frame that is longer than its content-length")
+            elif (end := buffer.find(self.text_end if frame.command == "MESSAGE" else b"\0", at + self._searched)) < 0:
+                self._await_more(size - at, MAX_FRAME_BYTES)
+                break
+            if end > at:
+                with memoryview(buffer) as view:
+                    frame.body = bytes(view[at:end])
             frames.append(frame)
+            at, self._searched, self._frame = end + 1, 0, None
+        del buffer[:at]
         return frames
 
-    def _find(self, mark: bytes, limit: int) -> int:
-        position = self._buffer.find(mark, self._searched)
-        self._searched = max(0, len(self._buffer) - 1) if position < 0 else 0
-        if position < 0 and len(self._buffer) > limit:
+    def _await_more(self, searched: int, limit: int) -> None:
+        # The last byte may be the first half of the mark.
+        self._searched = max(0, searched - 1)
+        if searched > limit:
             raise BrokerError(f"the broker sent a frame past the limit of {limit // MIB} MiB")
-        return position
 
-    def _read_head(self) -> bool:
-        buffer = self._buffer
-        while buffer and buffer[0] in b"\r\n":
-            del buffer[0]
-        if buffer and buffer[0] not in b"MREC":
-            raise _not_stomp(bytes(buffer[:40]))
-        end = self._find(b"\n\n", _MAX_HEAD_BYTES)
-        if end < 0:
-            return False
-        command, _, lines = buffer[:end].decode(errors="replace").partition("\n")
+    def _read_head(self, head: bytearray) -> Frame:
+        command, _, lines = head.decode("utf-8", "replace").partition("\n")
         if command not in _COMMANDS:
-            raise _not_stomp(bytes(buffer[:40]))
-        del buffer[: end + 2]
-        self._frame = Frame(command, read_headers(lines), b"")
-        length = self._frame.headers.get("content-length")
+            raise _not_stomp(bytes(head[:40]))
+        self._frame = frame = Frame(command, read_headers(lines), b"")
+        length = frame.headers.get("content-length")
         if length is not None and not (length.isdecimal() and len(length) < 12 and int(length) <= MAX_FRAME_BYTES):
             raise BrokerError(f"the broker sent a content-length of {length[:20]!r}; the limit is {MAX_FRAME_BYTES}")
         self._length = None if length is None else int(length)
-        return True
-
-    def _read_body(self) -> Frame | None:
-        frame, buffer, end = self._frame, self._buffer, self._length
-        assert frame is not None
-        if end is None:
-            end = self._find(self.text_end if frame.command == "MESSAGE" else b"\0", MAX_FRAME_BYTES)
-        if not 0 <= end < len(buffer):
-            return None
-        if buffer[end]:
-            raise BrokerError("the broker sent a frame that is longer than its content-length")
-        with memoryview(buffer) as view:
-            frame.body = bytes(view[:end])
-        del buffer[: end + 1]
-        self._frame = None
         return frame
 
 

@@ -60,10 +60,6 @@ class Holder:
         self._rider: _Rider | None = None
 
     @property
-    def is_open(self) -> bool:
-        return self._place is not None
-
-    @property
     def is_complete(self) -> bool:
         """Whether the shelf shows all that is on the queue."""
         return self.queue.marker is not None and all(map(self.shelf.has_whole, self._expected))
@@ -75,22 +71,12 @@ class Holder:
         A broker that is short of memory may not show the end of the queue until some records are finished.
         """
         with self.wire.lock:
-            self.wire.link.check()
-            if self._place is None:
-                store = self._enrol()
-                self.queue.mark_end(store=store)
-                self._place = Place(name=self.name, slot=self.slot, store=store, address=str(self.wire.endpoint))
-            self.queue.await_arrival(lambda: self.is_complete or (wanted and self.shelf.has_prepared(wanted)))
-            if self.is_complete:
-                self._expected.clear()
-                self.queue.drop_stale()
-                if not self._tidied:
-                    self._tidy(self._place)
-            yield self._place
+            yield self._catch_up(wanted)
 
     def prepare(self, xid: Xid, contents: Contents, consume: Callable[[Transaction], None]) -> None:
         """`consume` adds the acknowledgements of the inputs."""
-        with self.turn() as place:
+        with self.wire.lock:
+            place = self._catch_up()
             self._check_enrolled(place)
             summary = Summary(
                 id=os.urandom(12).hex(),
@@ -102,7 +88,8 @@ class Holder:
                 receives=len(contents.inputs),
             )
             # The broker dead-letters a send that is expired on arrival even if its transaction aborts.
-            live = bool(contents.outputs) and not any(output.is_timed for output in contents.outputs)
+            live = bool(contents.outputs) and not contents.timed
+            self.shelf.coming = summary
             unsynced = self._write_record(Entry(summary, place), contents, consume, live)
             self._expected.add(summary)
             self._latest = summary
@@ -121,19 +108,18 @@ class Holder:
             record = self.shelf.get(summary)
             if record is None or summary.state != PREPARED:
                 return False
-            live = summary.id in self._live
-            if live and commit:
-                record.check()
-                parcels: Sequence[Parcel] = ()
-            else:
-                contents = Contents.from_bytes(record.data())
-                parcels = contents.outputs if commit else contents.inputs
-            self._live.discard(summary.id)
-            if live and not commit:
-                self.wire.request("ABORT", {"transaction": summary.id}, "an ABORT")
-            outcome = replace(record.summary, state=_forced_state(commit)) if forced else None
-            self._consume(record, parcels, outcome, resume=summary.id if live and commit else None)
+            self._finish(record, commit, forced)
             return True
+
+    def finish_prepared(self, xid: Xid, *, commit: bool) -> bool:
+        """The usual case, which needs no survey: this connection prepared the branch. False if it is not here."""
+        if self._place is None:
+            return False
+        with self.wire.lock:
+            self._catch_up(xid)
+            if (record := self.shelf.prepared(xid)) is not None:
+                self._finish(record, commit, forced=False)
+            return record is not None
 
     def commit_early(self, xid: Xid) -> Callable[[], bool]:
         """As `Transport.commit_early`."""
@@ -157,10 +143,11 @@ class Holder:
 
     def send_rider_ahead(self) -> None:
         """Before any other commit, so that outputs keep their order. Its failure is for its own caller to find."""
-        with self.wire.lock, contextlib.suppress(Error):
+        with self.wire.lock:
             rider, self._rider = self._rider, None
             if rider is not None:
-                rider.sent_ahead = self.finish(rider.summary, commit=True)
+                with contextlib.suppress(Error):
+                    rider.sent_ahead = self.finish(rider.summary, commit=True)
 
     def forget(self, summary: Summary) -> bool:
         with self.turn():
@@ -190,6 +177,37 @@ class Holder:
                 if note.state == DONE and (record := self.shelf.get(note)) is not None:
                     self.queue.drop(record.message_ids)
                     self.shelf.remove(note)
+
+    def _catch_up(self, wanted: Xid | None = None) -> Place:
+        """The start of a turn. The caller holds the wire's lock."""
+        self.wire.link.check()
+        if self._place is None:
+            store = self._enrol()
+            self.queue.mark_end(store=store)
+            self._place = Place(name=self.name, slot=self.slot, store=store, address=str(self.wire.endpoint))
+        if not (complete := self.is_complete):
+            self.queue.await_arrival(lambda: self.is_complete or (wanted and self.shelf.has_prepared(wanted)))
+        if complete or self.is_complete:
+            self._expected.clear()
+            self.queue.drop_stale()
+            if not self._tidied:
+                self._tidy(self._place)
+        return self._place
+
+    def _finish(self, record: Record, commit: bool, forced: bool) -> None:
+        summary = record.summary
+        live = summary.id in self._live
+        if live and commit:
+            record.check()
+            parcels: Sequence[Parcel] = ()
+        else:
+            contents = Contents.from_bytes(record.data())
+            parcels = contents.outputs if commit else contents.inputs
+        self._live.discard(summary.id)
+        if live and not commit:
+            self.wire.request("ABORT", {"transaction": summary.id}, "an ABORT")
+        outcome = replace(summary, state=_forced_state(commit)) if forced else None
+        self._consume(record, parcels, outcome, resume=summary.id if live and commit else None)
 
     def _withdraw(self, summary: Summary, cause: StorageError) -> NoReturn:
         """The broker has the branch but the journal may not, so the vote is no."""
@@ -273,7 +291,8 @@ class Holder:
         self._conclude(ending)
 
     def _conclude(self, ending: Ending) -> None:
-        self._expected.discard(ending.record.summary)
+        if self._expected:
+            self._expected.discard(ending.record.summary)
         if ending.successor is not None:
             self._expected.add(ending.successor)
         self.shelf.remove(ending.record.summary)

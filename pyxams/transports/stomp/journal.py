@@ -11,7 +11,6 @@ import sqlite3
 import threading
 import time
 import weakref
-from collections.abc import Iterator
 from dataclasses import dataclass
 
 from pyxams.errors import StorageError
@@ -36,6 +35,9 @@ _SCHEMA = (
     f"pragma application_id = {_APPLICATION_ID}",
     f"pragma user_version = {VERSION}",
 )
+# This connection's own, so the file's format has no part in it.
+_CASCADE = """create temp trigger cascade_contents after delete on main.branches
+    begin delete from contents where number = old.contents; end"""
 _sync = getattr(os, "fdatasync", os.fsync)
 _journals: "weakref.WeakSet[Journal]" = weakref.WeakSet()
 
@@ -66,12 +68,28 @@ def default_path(name: str) -> str:
     return os.path.join(default_directory(), f"{name}.journal")
 
 
+class _Access:
+    """Holds the journal's lock, and names the file in what goes wrong."""
+
+    def __init__(self, path: str) -> None:
+        self.lock = threading.RLock()
+        self._path = path
+
+    def __enter__(self) -> None:
+        self.lock.acquire()
+
+    def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
+        self.lock.release()
+        if error is not None and isinstance(error, sqlite3.Error | OSError | ValueError):
+            raise StorageError(f"cannot use the journal {self._path}: {error}") from error
+
+
 class Journal:
     """The file is made by the first branch that is added; until then the journal is empty."""
 
     def __init__(self, path: str) -> None:
         self.path = path
-        self._lock = threading.RLock()
+        self._access = _Access(path)
         self._db: sqlite3.Connection | None = None
         self._wal = -1
         self._id = ""
@@ -79,12 +97,16 @@ class Journal:
 
     def identity(self, *, create: bool = False) -> str:
         """Random, and new if the file is deleted. Empty if there is no file."""
-        with self._using(create=create):
+        if self._id:
+            return self._id
+        with self._access:
+            self._connection(create=create)
             return self._id
 
     def add(self, entry: Entry, data: bytes) -> None:
         summary, place = entry.summary, entry.place
-        with self._using(create=True) as db:
+        with self._access:
+            db = self._connection(create=True)
             assert db is not None
             with db:
                 db.execute("begin immediate")
@@ -96,29 +118,30 @@ class Journal:
 
     def sync(self) -> None:
         """Apart from the write, so that the entry exists before the broker's commit and syncs alongside it."""
-        with self._using() as db:
-            if db is not None:
+        with self._access:
+            if self._connection() is not None:
                 _sync(self._wal)
 
     def mark(self, summary: Summary, state: str, *, only_from: str | None = None) -> bool:
-        with self._using() as db:
-            query = "update branches set state = ? where xid = ? and id = ? and state = coalesce(?, state)"
+        query = "update branches set state = ? where xid = ? and id = ? and state = coalesce(?, state)"
+        with self._access:
+            db = self._connection()
             return db is not None and db.execute(query, (state, str(summary.xid), summary.id, only_from)).rowcount > 0
 
     def drop(self, summary: Summary) -> None:
-        key = (str(summary.xid), summary.id)
-        with self._using() as db:
-            if db is not None:
-                with db:
-                    db.execute("begin immediate")
-                    number = "select contents from branches where xid = ? and id = ?"
-                    db.execute(f"delete from contents where number = ({number})", key)
-                    db.execute("delete from branches where xid = ? and id = ?", key)
+        with self._access:
+            if (db := self._connection()) is not None:
+                db.execute("delete from branches where xid = ? and id = ?", (str(summary.xid), summary.id))
+
+    def has(self, xid: Xid) -> bool:
+        with self._access:
+            db = self._connection()
+            return db is not None and bool(db.execute("select 1 from branches where xid = ?", (str(xid),)).fetchall())
 
     def entries(self, xid: Xid | None = None) -> list[Entry]:
         query = "select xid, id, state, created, sends, receives, name, slot, store, address from branches"
-        with self._using() as db:
-            if db is None:
+        with self._access:
+            if (db := self._connection()) is None:
                 return []
             rows = db.execute(query) if xid is None else db.execute(query + " where xid = ?", (str(xid),))
             return [
@@ -139,12 +162,13 @@ class Journal:
 
     def data(self, summary: Summary) -> bytes:
         query = "select data from branches join contents on number = contents where xid = ? and id = ?"
-        with self._using() as db:
+        with self._access:
+            db = self._connection()
             rows = [] if db is None else db.execute(query, (str(summary.xid), summary.id)).fetchall()
         return bytes(rows[0][0]) if rows else b""
 
     def close(self) -> None:
-        with self._lock:
+        with self._access.lock:
             db, wal, self._db, self._wal, self._id = self._db, self._wal, None, -1, ""
             if db is not None:
                 with contextlib.suppress(sqlite3.Error):
@@ -152,15 +176,10 @@ class Journal:
             if wal >= 0:
                 os.close(wal)
 
-    @contextlib.contextmanager
-    def _using(self, *, create: bool = False) -> Iterator[sqlite3.Connection | None]:
-        with self._lock:
-            try:
-                if self._db is None and (create or os.path.exists(self.path)):
-                    self._open()
-                yield self._db
-            except (sqlite3.Error, OSError, ValueError) as error:
-                raise StorageError(f"cannot use the journal {self.path}: {error}") from error
+    def _connection(self, *, create: bool = False) -> sqlite3.Connection | None:
+        if self._db is None and (create or os.path.exists(self.path)):
+            self._open()
+        return self._db
 
     def _open(self) -> None:
         os.makedirs(os.path.dirname(self.path), mode=0o700, exist_ok=True)
@@ -194,6 +213,8 @@ class Journal:
                     db.execute(statement)
         db.execute("pragma synchronous = normal")
         db.execute("pragma journal_size_limit = 8388608")
+        db.execute("pragma temp_store = memory")
+        db.execute(_CASCADE)
         [(self._id,)] = db.execute("select id from journal").fetchall()
 
     def _is_fresh(self, db: sqlite3.Connection) -> bool:
@@ -215,7 +236,7 @@ _held_over_fork: list[Journal] = []
 def _before_fork() -> None:
     _held_over_fork[:] = _journals
     for journal in _held_over_fork:
-        journal._lock.acquire()
+        journal._access.lock.acquire()
 
 
 def _after_fork(*, child: bool) -> None:
@@ -223,10 +244,10 @@ def _after_fork(*, child: bool) -> None:
         journal = _held_over_fork.pop()
         if child:
             # While an inherited handle is open, SQLite believes that the child holds its parent's locks.
-            journal._lock = threading.RLock()
+            journal._access.lock = threading.RLock()
             journal.close()
         else:
-            journal._lock.release()
+            journal._access.lock.release()
 
 
 if hasattr(os, "register_at_fork"):

@@ -15,7 +15,8 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 from pyxams.errors import StorageError
-from pyxams.transports.stomp.translation import Parcel, open_parcel, parcel_of
+from pyxams.transports.stomp.frames import escape
+from pyxams.transports.stomp.translation import Parcel, open_parcel
 from pyxams.xa.codes import HEURISTIC_CODES
 from pyxams.xa.resource import BranchInfo
 from pyxams.xa.xid import Xid
@@ -73,6 +74,12 @@ class Contents(NamedTuple):
     # Copies, addressed to the queues that they came from.
     inputs: Sequence[Parcel]
 
+    @property
+    def timed(self) -> bool:
+        """Whether the broker would act on the clock as soon as it saw the SEND of an output."""
+        heads = b"\n".join([b"", *[head for head, _ in self.outputs]])
+        return b"\nexpires:" in heads or b"\nAMQ_SCHEDULED_DELAY:" in heads
+
     def to_bytes(self) -> bytes:
         pieces = [_PAIR.pack(len(self.outputs), len(self.inputs))]
         for head, body in (*self.outputs, *self.inputs):
@@ -108,12 +115,19 @@ def envelope(queue: str, kind: str, *, persistent: bool = True) -> dict[str, str
 
 def to_parts(queue: str, summary: Summary, data: bytes = b"") -> list[Parcel]:
     """Several messages if need be, since the broker limits the size of one."""
-    headers = envelope(queue, "record") | {f"pyxams-{name}": value for name, value in summary.fields().items()}
-    starts, checksum = range(0, max(1, len(data)), PART_BYTES), zlib.crc32(data)
-    return [
-        parcel_of(headers | {"pyxams-part": f"{index}/{len(starts)}/{checksum}"}, data[start : start + PART_BYTES])
-        for index, start in enumerate(starts)
-    ]
+    starts, checksum = range(0, len(data) or 1, PART_BYTES), zlib.crc32(data)
+    head = (
+        f"destination:{escape(queue)}\npersistent:true\npyxams-created:{summary.created!r}\n"
+        f"pyxams-id:{escape(summary.id)}\npyxams-journal:{escape(summary.journal)}\npyxams-kind:record\n"
+        f"pyxams-receives:{summary.receives}\npyxams-sends:{summary.sends}\npyxams-state:{summary.state}\n"
+        f"pyxams-version:{VERSION}\npyxams-xid:{escape(str(summary.xid))}\n"
+    )
+    parts = []
+    for index, start in enumerate(starts):
+        body = data[start : start + PART_BYTES]
+        own = f"content-length:{len(body)}\npyxams-part:{index}/{len(starts)}/{checksum}\n"
+        parts.append(Parcel((own + head).encode(), body))
+    return parts
 
 
 def check_version(headers: dict[str, str], what: str) -> None:
@@ -125,14 +139,17 @@ def check_version(headers: dict[str, str], what: str) -> None:
 class Record:
     """A record as it comes back from the broker, part by part."""
 
-    def __init__(self, headers: dict[str, str]) -> None:
-        """KeyError or ValueError if not even the xid can be read."""
+    def __init__(self, headers: dict[str, str], summary: Summary | None = None) -> None:
+        """KeyError or ValueError if not even the xid can be read. `summary` is given for a record that we just sent."""
         self.message_ids: list[str] = []
         self.arrived = time.monotonic()
         self.problem: str | None = None
         self._parts: dict[int, bytes] = {}
         self._count = 1
         self._checksum = 0
+        if summary is not None:
+            self.summary = summary
+            return
         fields = {name.removeprefix("pyxams-"): value for name, value in headers.items()}
         try:
             check_version(headers, "it")

@@ -1,11 +1,10 @@
 """What must be true before a yes vote: either outcome can be carried out from the record."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 
 from pyxams.errors import BrokerError
 from pyxams.message.destination import Destination, Queue
-from pyxams.message.message import Message
+from pyxams.message.message import Message, altered
 from pyxams.transports.interface import Delivery, Output
 from pyxams.transports.stomp.record import PART_BYTES, Contents
 from pyxams.transports.stomp.transaction import Transaction
@@ -20,19 +19,21 @@ class Rehearsal:
         self._largest = PART_BYTES
 
     def contents(self, inputs: Sequence[Delivery], outputs: Sequence[Output]) -> Contents:
-        contents = Contents([output.encoded for output in outputs], [_copy(delivery) for delivery in inputs])
-        messages = [delivery.message for delivery in inputs]
-        sources = {message.destination for message in messages} - self._writable
-        trials = [parcel_of({"destination": spell(source)}) for source in sources]
+        contents = Contents([output.encoded for output in outputs], list(map(_copy, inputs)))
+        sources = {delivery.message.destination for delivery in inputs} - self._writable
+        trials = [parcel_of({"destination": spell(source)}) for source in sources] if sources else []
         # A copy is larger than its original, and the record, which goes in parts, does not show that it fits a frame.
-        sizes = [len(head) + len(body) for head, body in contents.inputs]
-        if (largest := max(sizes, default=0)) > self._largest:
-            trials.append(_untimed(open_parcel(contents.inputs[sizes.index(largest)])))
+        largest, bulkiest = self._largest, None
+        for copy in contents.inputs:
+            if (size := len(copy.head) + len(copy.body)) > largest:
+                largest, bulkiest = size, copy
+        if bulkiest is not None:
+            trials.append(_untimed(open_parcel(bulkiest)))
         if trials:
             self._try(trials, "a rollback after prepare writes the inputs back to their queues, but ")
             self._writable |= sources
-            self._largest = max(self._largest, largest)
-        if any(parcel.is_timed for parcel in contents.outputs):
+            self._largest = largest
+        if contents.timed:
             self.try_untimed(outputs)
         return contents
 
@@ -53,7 +54,7 @@ class Rehearsal:
 def _untimed(message: Message) -> Parcel:
     # As long as the real one, so that it is refused for its size if that would be.
     padding = {"pyxams-padding": "." * 50} if message.expires or message._delay else {}
-    return to_parcel(replace(message, expires=None, _delay=0.0, properties={**message.properties, **padding}))
+    return to_parcel(altered(message, expires=None, _delay=0.0, properties={**message.properties, **padding}))
 
 
 def _copy(delivery: Delivery) -> Parcel:
@@ -68,4 +69,4 @@ def _copy(delivery: Delivery) -> Parcel:
             f"message {message.id!r} came with no body, as a Map, Stream or Object message does over STOMP, so a "
             "rollback could not restore it; use OpenWire (tcp://), or connect with copy_empty_text=True"
         )
-    return to_parcel(replace(message, delivery_count=message.delivery_count + 1, _failures=message._failures + 1))
+    return to_parcel(altered(message, delivery_count=message.delivery_count + 1, _failures=message._failures + 1))

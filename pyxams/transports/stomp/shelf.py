@@ -17,6 +17,8 @@ class Shelf:
         self._queue = queue
         self._changing = threading.Lock()
         self._by_xid: dict[Xid, dict[tuple[str, str], Record]] = {}
+        # The prepared record that is on its way back, whose headers then need no reading.
+        self.coming: Summary | None = None
         # Messages of ours that cannot be told from a branch. While there is one, no list is complete.
         self.problems: list[str] = []
 
@@ -24,14 +26,20 @@ class Shelf:
         return len(self._by_xid)
 
     def put(self, frame: Frame) -> None:
-        name = f"message {frame.headers.get('message-id')} on {self._queue}"
-        if "pyxams-version" not in frame.headers:
-            log.warning("%s is not from pyxams, and is left there", name)
+        headers, known = frame.headers, self.coming
+        if "pyxams-version" not in headers:
+            log.warning(
+                "message %s on %s is not from pyxams, and is left there", headers.get("message-id"), self._queue
+            )
             return
+        if known is not None and (headers.get("pyxams-id"), headers.get("pyxams-state")) != (known.id, known.state):
+            known = None
         try:
-            record = Record(frame.headers)
+            record = Record(headers, known)
         except (KeyError, ValueError):
-            self.problems.append(f"{name} is damaged, or from a newer pyxams")
+            self.problems.append(
+                f"message {headers.get('message-id')} on {self._queue} is damaged, or from a newer pyxams"
+            )
             return
         summary = record.summary
         with self._changing:
@@ -45,8 +53,18 @@ class Shelf:
         record = self.get(summary)
         return record is not None and record.is_whole
 
+    def prepared(self, xid: Xid) -> Record | None:
+        """One that is whole, if there is any."""
+        found = None
+        for record in list(self._by_xid.get(xid, {}).values()):
+            if record.summary.state == PREPARED:
+                if record.is_whole:
+                    return record
+                found = found or record
+        return found
+
     def has_prepared(self, xid: Xid) -> bool:
-        return any(record.summary.state == PREPARED and record.is_whole for record in self.records(xid))
+        return (record := self.prepared(xid)) is not None and record.is_whole
 
     def remove(self, summary: Summary) -> None:
         with self._changing:

@@ -1,5 +1,6 @@
 """A user's subscription, and a browse."""
 
+import functools
 import time
 from collections import deque
 from collections.abc import Callable, Iterator
@@ -8,7 +9,7 @@ from typing import NamedTuple
 from pyxams.message.destination import Destination, Queue, is_wildcard
 from pyxams.message.message import Message
 from pyxams.transports.interface import Delivery, Interest
-from pyxams.transports.stomp.frames import Frame
+from pyxams.transports.stomp.frames import Frame, pack
 from pyxams.transports.stomp.transaction import Vigil, sweep
 from pyxams.transports.stomp.translation import routing_type, spell, to_message
 from pyxams.transports.stomp.wire import Batch, Wire
@@ -53,7 +54,7 @@ class StompSubscription:
             for message_id in self._credits[credit]:
                 del self._plain[message_id]
                 self._credit_of[message_id] = credit
-                batch.add("ACK", self.naming(message_id) | {"transaction": credit}, receipt=False)
+                batch.acknowledge(self.id, message_id, credit, receipt=False)
             # Or the next COMMIT of any transaction would make these impossible to acknowledge again.
             sweep(batch)
             batch.write()
@@ -88,9 +89,13 @@ class StompSubscription:
         self._wire.unsubscribe(self.id)
 
     def _on_frame(self, frame: Frame) -> None:
+        # The broker dispatches on a thread of its own, so this is only as if the message came later.
+        self._wire.link.postponed.append(functools.partial(self._arrive, frame, time.monotonic()))
+
+    def _arrive(self, frame: Frame, when: float) -> None:
         message_id = frame.headers["message-id"]
         self._plain[message_id] = None
-        handle = Handle(self, message_id, time.monotonic())
+        handle = Handle(self, message_id, when)
         self._deliver(Delivery(self._translate(frame, self._source), self, handle, len(frame.body)))
 
 
@@ -122,7 +127,10 @@ def browse(wire: Wire, queue: Queue, selector: str | None = None) -> Iterator[Fr
     if selector is not None:
         headers["selector"] = selector
     subscription = wire.new_id()
-    (wire.subscribe_wildcard if is_wildcard(queue) else wire.subscribe)(subscription, headers, frames.append)
+    if is_wildcard(queue):
+        _subscribe_wildcard(wire, subscription, headers, frames.append)
+    else:
+        wire.subscribe(subscription, headers, frames.append)
     try:
         # A wildcard that matches no queue never gets an end frame.
         if is_wildcard(queue) and not wire.link.wait(lambda: frames, min(1.0, wire.settings.timeout)):
@@ -138,6 +146,20 @@ def browse(wire: Wire, queue: Queue, selector: str | None = None) -> Iterator[Fr
         raise
     finally:
         wire.unsubscribe(subscription)
+
+
+def _subscribe_wildcard(
+    wire: Wire, subscription: str, headers: dict[str, str], handler: Callable[[Frame], None]
+) -> None:
+    """With a receipt Classic starts at a prefetch of 0, and then wakes a queue that has the wildcard as its name.
+
+    So a trial that takes no messages gets the refusal, if any, and the real subscription asks for no receipt.
+    """
+    trial = wire.new_id()
+    wire.subscribe(trial, {**headers, "activemq.prefetchSize": "0"}, lambda _: None)
+    wire.handlers[subscription] = handler
+    wire.link.write(pack("SUBSCRIBE", {**headers, "id": subscription}))
+    wire.unsubscribe(trial)
 
 
 def translator(wire: Wire, aliases: dict[str, str]) -> Translate:

@@ -103,6 +103,8 @@ class Survey:
                     return
 
     def remembers(self, xid: Xid) -> bool:
+        if not self._journal.has(xid):
+            return False
         return any(self._is_here(entry) or self._is_wiped(entry) for entry in self._entries(xid))
 
     def _order(self, found: Found, verb: str, data: bytes = b"", **fields: bool) -> bool:

@@ -102,8 +102,8 @@ class Transaction:
     def ack(self, subscription: str, message_id: str) -> None:
         self._acknowledged += 1
         self._unconfirmed = True
-        headers = {"subscription": subscription, "message-id": message_id, "transaction": self.id}
-        self.batch.add("ACK", headers, receipt=self._barrier is None and not self._only_consumes)
+        receipt = self._barrier is None and not self._only_consumes
+        self.batch.acknowledge(subscription, message_id, self.id, receipt=receipt)
 
     def probe(self, subscription: str, message_id: str) -> None:
         """After the ACKs: fail unless the subscription still exists. Only then is a transacted NACK refused."""
@@ -146,17 +146,9 @@ class Transaction:
                 text = wire.strays.pop(0)
                 refusals.append(("ACK" if "ACK" in text or "subscription" in text else "SEND", text))
         probes, self._probes = self._probes, 0
-        for tag, text in refusals:
-            if tag == "ACK":
-                wire.link.fail(f"the broker refused an acknowledgement: {text}")
-        if probes != sum(tag == "NACK" and "cannot be transacted" in text for tag, text in refusals):
-            wire.link.fail("the broker has removed a consumer for being slow, and taken its messages back")
+        if refusals or probes:
+            self._judge(refusals, probes)
         wire.link.check()
-        for tag, text in refusals:
-            if tag == "SEND":
-                raise BrokerError(f"the broker refused a send: {text}")
-            if tag == _DISPENSABLE:
-                log.warning("dropping a message for a temporary destination: %s", text)
 
     def commit_own(self, what: str) -> None:
         """Commit what is pyxams's own affair, so that a failure is not taken for the outcome of the caller's work."""
@@ -187,3 +179,17 @@ class Transaction:
             # Even a refusal may come after the store has the commit.
             wire.link.fail(f"a COMMIT failed: {error}")
             raise OutcomeUnknownError(f"the broker did not confirm the commit: {error}") from error
+
+    def _judge(self, refusals: list[tuple[str, str]], probes: int) -> None:
+        link = self._wire.link
+        for tag, text in refusals:
+            if tag == "ACK":
+                link.fail(f"the broker refused an acknowledgement: {text}")
+        if probes != sum(tag == "NACK" and "cannot be transacted" in text for tag, text in refusals):
+            link.fail("the broker has removed a consumer for being slow, and taken its messages back")
+        link.check()
+        for tag, text in refusals:
+            if tag == "SEND":
+                raise BrokerError(f"the broker refused a send: {text}")
+            if tag == _DISPENSABLE:
+                log.warning("dropping a message for a temporary destination: %s", text)

@@ -10,7 +10,7 @@ from pyxams.message.destination import Destination, Queue
 from pyxams.message.limits import MAX_BODY_BYTES, MIB
 from pyxams.message.message import Message
 from pyxams.transports import carried
-from pyxams.transports.stomp.frames import header_lines, read_headers
+from pyxams.transports.stomp.frames import head_of, read_headers
 
 # Classic drops the connection on a longer line, or on more lines.
 _MAX_LINE_BYTES = 10_000
@@ -39,16 +39,10 @@ class Parcel(NamedTuple):
     def is_for_temporary(self) -> bool:
         return b"\ndestination:/remote-temp-" in b"\n" + self.head
 
-    @property
-    def is_timed(self) -> bool:
-        """Whether the broker would act on the clock as soon as it sees the SEND."""
-        head = b"\n" + self.head
-        return b"\nexpires:" in head or b"\nAMQ_SCHEDULED_DELAY:" in head
-
 
 def parcel_of(headers: dict[str, str], body: bytes = b"") -> Parcel:
     """A bytes message with just these headers."""
-    return Parcel(b"".join(header_lines({**headers, "content-length": str(len(body))})), body)
+    return Parcel(head_of({**headers, "content-length": str(len(body))}).encode(errors="replace"), body)
 
 
 def spell(destination: Destination) -> str:
@@ -64,20 +58,17 @@ def to_parcel(message: Message, *, artemis: bool = False) -> Parcel:
     try:
         headers = _headers(message, artemis)
         body = _body(message, headers, artemis)
-        # stomp.py would put question marks in place of what it cannot encode.
-        "".join(headers.values()).encode()
-        "".join(headers).encode()
+        head = head_of(headers).encode()
     except UnicodeEncodeError as error:
         raise UsageError(f"the message holds text that is not valid Unicode: {error.reason}") from None
-    lines = header_lines(headers)
     if len(body) > MAX_BODY_BYTES:
         raise LimitError(f"a body has at most {MAX_BODY_BYTES // MIB} MiB, not {len(body):,} bytes")
-    if len(lines) > _MAX_LINES:
+    if len(headers) > _MAX_LINES:
         raise LimitError(f"over STOMP a message has at most {_MAX_LINES} headers and properties")
-    if len(longest := max(lines, key=len)) > _MAX_LINE_BYTES:
+    if len(head) > _MAX_LINE_BYTES and len(longest := max(head.split(b"\n"), key=len)) >= _MAX_LINE_BYTES:
         name = longest.partition(b":")[0][:60].decode(errors="replace")
         raise LimitError(f"over STOMP a header or property has at most {_MAX_LINE_BYTES:,} bytes; {name!r} has more")
-    return Parcel(b"".join(lines), body)
+    return Parcel(head, body)
 
 
 def _headers(message: Message, artemis: bool) -> dict[str, str]:
@@ -156,24 +147,22 @@ def to_message(
     if 0 < expires < timestamp:
         properties["expires"], expires = headers["expires"], 0
     priority = _number(headers, "priority", properties, most=9, default=4)
-    return Message(
-        body=_text(body) if is_text else body,
-        destination=source or destinations.parse(headers.get("destination", "")),
-        correlation_id=headers.get("correlation-id"),
-        reply_to=destinations.parse(reply_to) if reply_to else None,
-        type=headers.get("type"),
-        priority=priority,
-        persistent=headers.get("persistent") == "true",
-        timestamp=timestamp / 1000 or None,
-        expires=expires / 1000 or None,
-        _opaque=not body and "content-length" not in headers and not trust_empty,
-        **carried.restore(
-            properties,
-            id=headers.get("message-id", ""),
-            deliveries=2 if headers.get("redelivered") == "true" else 1,
-            group_id=headers.get("JMSXGroupID"),
-        ),
-    )
+    fields = {
+        "body": _text(body) if is_text else body,
+        "destination": source or destinations.parse(headers.get("destination", "")),
+        "id": headers.get("message-id", ""),
+        "correlation_id": headers.get("correlation-id"),
+        "reply_to": destinations.parse(reply_to) if reply_to else None,
+        "type": headers.get("type"),
+        "priority": priority,
+        "persistent": headers.get("persistent") == "true",
+        "timestamp": timestamp / 1000 or None,
+        "expires": expires / 1000 or None,
+        "delivery_count": 2 if headers.get("redelivered") == "true" else 1,
+        "group_id": headers.get("JMSXGroupID"),
+        "_opaque": not body and "content-length" not in headers and not trust_empty,
+    }
+    return carried.restore(fields, properties)
 
 
 def open_parcel(parcel: Parcel) -> Message:
@@ -187,8 +176,8 @@ def _number(
     text = headers.get(name)
     if text is None:
         return default
-    if text.isdecimal() and len(text) < 20 and int(text) <= most:
-        return int(text)
+    if text.isdecimal() and len(text) < 20 and (number := int(text)) <= most:
+        return number
     properties[name] = text
     return default
 

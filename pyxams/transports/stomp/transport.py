@@ -15,7 +15,6 @@ from pyxams.transports.stomp import roster, slots
 from pyxams.transports.stomp.courier import Courier
 from pyxams.transports.stomp.journal import Journal, default_directory, default_path
 from pyxams.transports.stomp.orders import Clerk
-from pyxams.transports.stomp.record import PREPARED
 from pyxams.transports.stomp.rehearsal import Rehearsal
 from pyxams.transports.stomp.subscription import Handle, StompSubscription, browse, durable_header, translator
 from pyxams.transports.stomp.survey import Survey
@@ -127,7 +126,7 @@ class StompTransport:
 
     def finish(self, xid: Xid, *, commit: bool) -> None:
         try:
-            if not self._finish_own(xid, commit):
+            if self._clerk is None or not self._clerk.holder.finish_prepared(xid, commit=commit):
                 self._survey().finish(xid, commit=commit)
         except StorageError as error:
             # Not XAER_RMERR, which a manager may read as "rolled back".
@@ -188,15 +187,6 @@ class StompTransport:
             raise
         return wire
 
-    def _finish_own(self, xid: Xid, commit: bool) -> bool:
-        """The usual case, which needs no survey: this connection prepared the branch."""
-        if self._clerk is None or not self._clerk.holder.is_open:
-            return False
-        holder = self._clerk.holder
-        with holder.turn(xid):
-            summaries = [record.summary for record in holder.shelf.records(xid)]
-            return any(holder.finish(each, commit=commit) for each in summaries if each.state == PREPARED)
-
     def _settle(self, command: str, handles: list[Handle], wait: bool) -> None:
         batch = Batch(self._wire)
         with self._wire.lock:
@@ -245,12 +235,13 @@ def _handles(deliveries: Sequence[Delivery]) -> list[Handle]:
 
 
 def _consume(transaction: Transaction, inputs: Sequence[Delivery]) -> None:
-    handles = _handles(inputs)
     # Every ABORT goes first, since one that follows an ACK would make the broker lose track of it.
-    for subscription, message_id, _ in handles:
+    for delivery in inputs:
+        subscription, message_id, _ = delivery.handle
         subscription.reclaim(transaction.batch, message_id)
     doubted = {}
-    for subscription, message_id, arrived in handles:
+    for delivery in inputs:
+        subscription, message_id, arrived = delivery.handle
         transaction.ack(subscription.id, message_id)
         if subscription.vigil is not None and subscription.vigil.doubts(arrived):
             doubted[subscription.id] = message_id
@@ -259,5 +250,6 @@ def _consume(transaction: Transaction, inputs: Sequence[Delivery]) -> None:
 
 
 def _consumed(inputs: Sequence[Delivery]) -> None:
-    for subscription, message_id, _ in _handles(inputs):
+    for delivery in inputs:
+        subscription, message_id, _ = delivery.handle
         subscription.consumed(message_id)

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING
 from pyxams.errors import BrokerError, ConnectionLostError, Error
 from pyxams.transports.link import Link
 from pyxams.transports.settings import Endpoint, Settings
-from pyxams.transports.stomp.frames import Frame, Reader, pack
+from pyxams.transports.stomp.frames import Frame, Reader, escape, pack
 from pyxams.transports.stomp.translation import Parcel
 
 if TYPE_CHECKING:
@@ -54,10 +54,15 @@ class Batch:
         """A whole frame that needs no escaping and asks for no receipt."""
         self._parts.append(frame.encode())
 
+    def acknowledge(self, subscription: str, message_id: str, transaction: str, *, receipt: bool) -> None:
+        asking = f"receipt:{self._receipt('ACK')}\n" if receipt else ""
+        naming = f"message-id:{escape(message_id)}\n{asking}subscription:{subscription}"
+        self._parts.append(f"ACK\n{naming}\ntransaction:{transaction}\n\n\0".encode())
+
     def step(self, command: str, transaction: str, *, receipt: bool = False) -> None:
         """BEGIN, COMMIT or ABORT."""
         asking = f"receipt:{self._receipt(command)}\n" if receipt else ""
-        self.add_plain(f"{command}\n{asking}transaction:{transaction}\n\n\0")
+        self._parts.append(f"{command}\n{asking}transaction:{transaction}\n\n\0".encode())
 
     def send(self, parcel: Parcel, transaction: str | None = None, *, tag: str | None = "SEND") -> None:
         """With no `tag` it asks for no receipt."""
@@ -67,9 +72,9 @@ class Batch:
 
     def write(self) -> None:
         if self._parts:
-            while self._wire.postponed:
+            while self._wire.abandoned:
                 with contextlib.suppress(IndexError):
-                    self._parts.insert(0, pack("UNSUBSCRIBE", {"id": self._wire.postponed.pop()}))
+                    self._parts.insert(0, pack("UNSUBSCRIBE", {"id": self._wire.abandoned.pop()}))
             data, self._parts = b"".join(self._parts), []
             self._wire.link.write(data)
 
@@ -102,7 +107,7 @@ class Wire:
         self.receipts: dict[str, tuple[Batch, str]] = {}
         self.handlers: dict[str, Callable[[Frame], None]] = {}
         # Subscriptions to end with the next write.
-        self.postponed: list[str] = []
+        self.abandoned: list[str] = []
         self.unswept = 0
         # The broker numbers a connection's temporary destinations.
         self.temporaries = 0
@@ -117,6 +122,7 @@ class Wire:
         self._reader = Reader()
         self._connected: Frame | None = None
         self.link = Link(endpoint, settings, self._feed)
+        self.link.nagled = True
         self._handshake(client_id)
         self.artemis = "artemis" in self.server.lower()
         self.classic = self.server.startswith("ActiveMQ/")
@@ -144,17 +150,6 @@ class Wire:
             self.unsubscribe(subscription)
             raise
 
-    def subscribe_wildcard(self, subscription: str, headers: dict[str, str], handler: Callable[[Frame], None]) -> None:
-        """With a receipt Classic starts at a prefetch of 0, and then wakes a queue that has the wildcard as its name.
-
-        So a trial that takes no messages gets the refusal, if any, and the real subscription asks for no receipt.
-        """
-        trial = self.new_id()
-        self.subscribe(trial, {**headers, "activemq.prefetchSize": "0"}, lambda _: None)
-        self.handlers[subscription] = handler
-        self.link.write(pack("SUBSCRIBE", {**headers, "id": subscription}))
-        self.unsubscribe(trial)
-
     def unsubscribe(self, subscription: str) -> None:
         if self.handlers.pop(subscription, None) is not None:
             with contextlib.suppress(Error):
@@ -163,7 +158,7 @@ class Wire:
     def abandon(self, subscription: str) -> None:
         """Unsubscribe with no lock and no wait, for the garbage collector, which may run on the reading thread."""
         if self.handlers.pop(subscription, None) is not None:
-            self.postponed.append(subscription)
+            self.abandoned.append(subscription)
 
     def close(self) -> None:
         """With the receipt the broker has freed the client-id, and given back what was not acknowledged."""

@@ -172,5 +172,5 @@ def test_collecting_an_abandoned_browse_on_the_reading_thread_keeps_the_link(cla
     del cycle
     for _ in range(3):
         connection.session(transacted=False).send(f"{queue}_gc", "x")
+    wait_for(lambda: len(wire.handlers) == 2)
     assert wire.link.error is None
-    assert len(wire.handlers) == 2
