@@ -37,6 +37,7 @@ class Branch:
         self.suspended: set[object] = set()
         # Once the broker has the branch, or it is over, only the broker knows its state.
         self.local = True
+        self.listed = False
         self.doom: tuple[int, str] | None = None
         self.told = False
         # Gives the result of a commit that began early.
@@ -57,13 +58,14 @@ class Branch:
 
     def allow(self, call: Call) -> None:
         """Raise what the state table says of this call, with the branch's own reason for a rollback."""
-        self.expire_if_due()
+        if time.monotonic() >= self.deadline:
+            self.expire_if_due()
         state = self.state
-        if call in _COMPLETING and self.tied and not self.timed_out:
+        if self.tied and call in _COMPLETING and not self.timed_out:
             state = State.ACTIVE
-        elif call is Call.RESUME and self.suspended and state is State.ACTIVE:
+        elif self.suspended and call is Call.RESUME and state is State.ACTIVE:
             state = State.SUSPENDED
-        if state is State.ROLLBACK_ONLY and call is Call.ROLLBACK and self.timed_out and not self.told:
+        if self.doom is not None and call is Call.ROLLBACK and self.timed_out and not self.told:
             raise self.verdict()
         try:
             advance(self.xid, state, call)

@@ -49,7 +49,8 @@ class Consumer:
     def wait(self, timeout: float | None = None) -> bool:
         """Whether a message is ready within `timeout` seconds. It takes nothing, so it needs no transaction."""
         self._check_open()
-        return self._wait(deadline_of(timeout))
+        deadline = deadline_of(timeout)
+        return self._feed.is_plainly_ready() or self._wait(deadline)
 
     def close(self) -> None:
         """Give back what is prefetched. Messages that a transaction has received stay in it. Any thread may call."""
@@ -79,7 +80,7 @@ class Consumer:
         self._check_open()
         deadline = deadline_of(timeout)
         with self._context.working():
-            while self._wait(deadline):
+            while self._feed.is_plainly_ready() or self._wait(deadline):
                 feed = self._feed
                 if (delivery := feed.take()) is None:
                     continue

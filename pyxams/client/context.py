@@ -11,37 +11,15 @@ from pyxams.client.work import Savepoint, Work
 from pyxams.errors import (
     CannotCommitError,
     Error,
-    LimitError,
     OutcomeUnknownError,
     TransactionStateError,
-    UsageError,
 )
 from pyxams.message.message import Message
 from pyxams.transports.interface import Delivery
 from pyxams.xa import codes
 from pyxams.xa.codes import XAError
-from pyxams.xa.states import Call, State
+from pyxams.xa.states import Call
 from pyxams.xa.xid import Xid
-
-
-class _Attempt:
-    __slots__ = ("_work",)
-
-    def __init__(self, work: Work) -> None:
-        self._work = work
-
-    def __enter__(self) -> None:
-        try:
-            self._work.check()
-        except Error as error:
-            self.__exit__(None, error)
-            raise
-
-    def __exit__(self, kind: object, error: BaseException | None, *_: object) -> None:
-        if not isinstance(error, Error):
-            return
-        if isinstance(error, LimitError) or not isinstance(error, UsageError | TransactionStateError):
-            self._work.failure = self._work.failure or error
 
 
 class TransactionContext(BrokerResource):
@@ -52,23 +30,21 @@ class TransactionContext(BrokerResource):
         self._lock = threading.RLock()
         self._local = Work() if local else None
 
-    def working(self) -> "_Attempt":
-        """Around each send and receive. Whatever fails in between, bar a wrong argument, dooms the transaction."""
+    def working(self) -> Work:
+        """The work to enter around each send and receive."""
         if self.before_work is not None:
             self.before_work()
-        return _Attempt(self._current()[1])
+        return self._current()[1]
 
     def send(self, message: Message) -> None:
         transport = self._dialer.transport(wait=self._dialer.patience)
         output = transport.encode(message)
-        lock, _ = self._current()
-        with lock:
+        with self._current()[0]:
             # Asked again under the lock, since the branch may have timed out.
             self._current()[1].add_output(transport, output)
 
     def received(self, feed: Feed, delivery: Delivery) -> None:
-        lock, _ = self._current()
-        with lock:
+        with self._current()[0]:
             self._current()[1].add_input(feed, delivery)
 
     def commit_local(self) -> None:
@@ -95,12 +71,10 @@ class TransactionContext(BrokerResource):
             work.roll_back()
 
     def savepoint(self, xid: Xid) -> Savepoint:
-        with self._unprepared(xid, Call.JOIN) as branch:
-            return branch.work.savepoint()
+        return self._unprepared(xid, Call.JOIN, lambda branch, _: branch.work.savepoint())
 
     def rollback_to(self, xid: Xid, savepoint: Savepoint) -> None:
-        with self._unprepared(xid, Call.JOIN) as branch:
-            branch.work.roll_back(to=savepoint)
+        self._unprepared(xid, Call.JOIN, lambda branch, _: branch.work.roll_back(to=savepoint))
 
     def excuse(self, xid: Xid) -> None:
         """The coming rollback is not the inputs' fault, and does not count toward dead-lettering."""
@@ -121,9 +95,9 @@ class TransactionContext(BrokerResource):
             raise XAError(codes.XAER_OUTSIDE, "the session has local work; commit it or roll it back first")
 
     def _current(self) -> tuple[threading.RLock, Work]:
-        branch = self._tied
-        if branch is not None:
-            if branch.state is State.ROLLBACK_ONLY:
+        branch = self._last
+        if branch is not None and self in branch.tied:
+            if branch.doom is not None or branch.work.failure is not None:
                 raise branch.verdict() from branch.work.failure
             return branch.lock, branch.work
         if self._local is None:

@@ -51,7 +51,19 @@ class Feed:
 
     @property
     def has_more(self) -> bool:
-        return bool(self._ready or self._arrived)
+        return bool(self._ready or self._arrived or self.transport.link.postponed)
+
+    def is_plainly_ready(self) -> bool:
+        """The short way to what `wait` would find: the next delivery is here, and nothing is special about it."""
+        with self._lock:
+            if self.closed or self._closing or self._delayed or self.transport.link.error is not None:
+                return False
+            if not self._ready:
+                if not self._arrived or not self.ledger.is_clear(self._arrived[0].message):
+                    return False
+                self._ready.append(self._arrived.popleft())
+            self._releasing = False
+            return self._ready[0].message.expires is None
 
     def wait(self, deadline: float) -> bool:
         """Whether a delivery is ready. False may also mean that the feed has closed."""

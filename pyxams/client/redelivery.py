@@ -86,6 +86,10 @@ class Ledger:
             while len(self._entries) > 10_000:
                 self._entries.popitem(last=False)
 
+    def is_clear(self, message: Message) -> bool:
+        """Whether the message has certainly not failed before."""
+        return not message._failures and not (self._entries and (message.destination, message.id) in self._entries)
+
     def recall(self, message: Message) -> int:
         if not self._entries:
             return message._failures

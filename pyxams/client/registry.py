@@ -19,7 +19,8 @@ class Registry:
         self.reset()
 
     def reset(self) -> None:
-        self._changed = threading.Condition()
+        self._lock = threading.RLock()
+        self._changed = threading.Condition(self._lock)
         # One xid may name a branch on each of several brokers.
         self._by_xid: dict[Xid, list[Branch]] = {}
         self._running: set[Branch] = set()
@@ -32,11 +33,13 @@ class Registry:
 
     def add(self, branch: Branch) -> bool:
         """False if another thread has just started the same branch."""
-        with self._changed:
-            others = self.named(branch.xid)
-            if any(other.identity == branch.identity for other in others):
-                return False
-            self._by_xid[branch.xid] = [*others, branch]
+        with self._lock:
+            named = self._by_xid.setdefault(branch.xid, own := [branch])
+            if named is not own:
+                if any(other.identity == branch.identity for other in named):
+                    return False
+                self._by_xid[branch.xid] = [*named, branch]
+            branch.listed = True
             self._running.add(branch)
             if self._clock is None:
                 self._clock = threading.Thread(target=self._keep_time, name="pyxams timeouts", daemon=True)
@@ -47,26 +50,27 @@ class Registry:
 
     def rest(self, branch: Branch) -> None:
         """The branch can no longer time out."""
-        with self._changed:
+        with self._lock:
             self._running.discard(branch)
             self._dormant[branch] = None
             if len(self._dormant) > _MOST_DORMANT:
                 self.remove(next(iter(self._dormant)))
 
     def remove(self, branch: Branch) -> None:
-        with self._changed:
+        with self._lock:
             self._running.discard(branch)
             self._dormant.pop(branch, None)
-            others = [other for other in self._by_xid.pop(branch.xid, ()) if other is not branch]
-            if others:
-                self._by_xid[branch.xid] = others
+            if branch.listed:
+                branch.listed = False
+                if len(named := self._by_xid.pop(branch.xid, ())) > 1:
+                    self._by_xid[branch.xid] = [other for other in named if other is not branch]
 
     def unprepared(self, dialer: Dialer) -> list[Branch]:
-        with self._changed:
+        with self._lock:
             return [branch for branch in (*self._running, *self._dormant) if branch.dialer is dialer and branch.local]
 
     def _keep_time(self) -> None:
-        with self._changed:
+        with self._lock:
             while True:
                 now = time.monotonic()
                 for branch in [branch for branch in self._running if branch.deadline <= now]:

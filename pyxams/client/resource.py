@@ -4,6 +4,7 @@ import contextlib
 import functools
 import logging
 from collections.abc import Callable, Iterator
+from typing import NoReturn, TypeVar
 
 from pyxams.client.branch import Branch, rolled_back
 from pyxams.client.dialer import Dialer
@@ -14,30 +15,34 @@ from pyxams.xa import codes, states
 from pyxams.xa.codes import XAError
 from pyxams.xa.resource import BranchInfo, XAResource
 from pyxams.xa.states import Call, State
+from pyxams.xa.timeouts import Timed
 from pyxams.xa.xid import Xid
 
 log = logging.getLogger("pyxams.xa")
 
-DEFAULT_TIMEOUT = 300.0
+_T = TypeVar("_T")
+
+
+def _unanswered(error: Error, what: str, xid: Xid | str = "") -> NoReturn:
+    """A failure to get an answer says nothing about the branch."""
+    if isinstance(error, XAError):
+        raise error
+    raise XAError(codes.XAER_RMFAIL, f"could not {what} {xid}".strip() + f"; ask again: {error}") from error
 
 
 @contextlib.contextmanager
 def _asking(what: str, xid: Xid | str = "") -> Iterator[None]:
-    """A failure to get an answer says nothing about the branch."""
     try:
         yield
-    except XAError:
-        raise
     except Error as error:
-        raise XAError(codes.XAER_RMFAIL, f"could not {what} {xid}".strip() + f"; ask again: {error}") from error
+        _unanswered(error, what, xid)
 
 
-class BrokerResource:
+class BrokerResource(Timed):
     """Implements `XAResource`, whose docstrings apply. Any thread may call."""
 
     def __init__(self, dialer: Dialer) -> None:
         self._dialer = dialer
-        self._timeout = DEFAULT_TIMEOUT
         self._last: Branch | None = None
 
     @property
@@ -46,8 +51,10 @@ class BrokerResource:
         return branch if branch is not None and self in branch.tied else None
 
     def identity(self) -> str:
-        with _asking("identify the broker's store"):
+        try:
             return self._dialer.transport().identity()
+        except Error as error:
+            _unanswered(error, "identify the broker's store")
 
     def start(self, xid: Xid, flags: int = codes.TMNOFLAGS) -> None:
         states.check_xid(xid)
@@ -57,53 +64,21 @@ class BrokerResource:
         self._check_no_local_work()
         if call is Call.START:
             self._begin(xid)
-        with self._unprepared(xid, call) as branch:
-            if call is not Call.START:
-                if _user(branch.dialer) != _user(self._dialer):
-                    raise XAError(codes.XAER_NOTA, f"branch {xid} belongs to another user's connection")
-                branch.allow(call)
-            if call is Call.RESUME and self not in branch.suspended:
-                branch.suspended.pop()
-            branch.suspended.discard(self)
-            branch.tied.add(self)
-            self._last = branch
+        else:
+            self._unprepared(xid, call, self._join)
 
     def end(self, xid: Xid, flags: int = codes.TMSUCCESS) -> None:
-        states.check_xid(xid)
-        call = states.end_call(flags)
-        with self._unprepared(xid, call) as branch:
-            if self not in branch.tied and (call is Call.SUSPEND or self not in branch.suspended):
-                branch.allow(call)
-                raise XAError(codes.XAER_PROTO, f"cannot {call.value} branch {xid}: this session is not tied to it")
-            try:
-                branch.allow(call)
-            finally:
-                branch.tied.discard(self)
-                branch.suspended.discard(self)
-            if call is Call.SUSPEND:
-                branch.suspended.add(self)
-            elif call is Call.FAIL:
-                branch.condemn(codes.XA_RBROLLBACK, "was ended with TMFAIL, and rolls back")
+        self._unprepared(xid, states.end_call(flags), self._untie)
 
     def prepare(self, xid: Xid) -> int:
-        with self._completing(xid, Call.PREPARE) as branch:
-            if not branch.work:
-                return codes.XA_RDONLY
-            branch.note_inputs()
-            if not self._hand_over(branch, lambda transport, inputs, outputs: transport.prepare(xid, inputs, outputs)):
-                return codes.XA_RDONLY
-            branch.local = False
-            registry.rest(branch)
-            log.debug("prepared %s", xid)
-            return codes.XA_OK
+        return self._unprepared(xid, Call.PREPARE, self._complete)
 
     def commit(self, xid: Xid, one_phase: bool = False) -> None:
         call = states.commit_call(one_phase)
         if call is Call.COMMIT:
             self._finish(xid, call)
-            return
-        with self._completing(xid, call) as branch:
-            self._hand_over(branch, lambda transport, inputs, outputs: transport.commit_work(inputs, outputs))
+        else:
+            self._unprepared(xid, call, self._complete)
 
     def commit_early(self, xid: Xid) -> None:
         """For a manager that has decided: begin phase two. It must call `commit` soon, which gives the result."""
@@ -152,116 +127,121 @@ class BrokerResource:
             return False
         return other is self or (other.identity() == self.identity() and _user(other._dialer) == _user(self._dialer))
 
-    def get_transaction_timeout(self) -> float:
-        return self._timeout
-
-    def set_transaction_timeout(self, seconds: float) -> bool:
-        states.check_timeout(seconds)
-        self._timeout = seconds or DEFAULT_TIMEOUT
-        return True
-
     def _check_no_local_work(self) -> None:
         """For the subclass that has local transactions too."""
 
     def _begin(self, xid: Xid) -> None:
-        with _asking("start", xid):
+        try:
             transport = self._dialer.transport()
             known = self._lookup(xid) is not None or transport.remembers(xid)
             branch = Branch(xid, self._dialer, transport.identity(), self._timeout)
+        except Error as error:
+            _unanswered(error, "start", xid)
+        branch.tied.add(self)
         if (known and self.find(xid) is not None) or not registry.add(branch):
             states.advance(xid, State.ACTIVE, Call.START)
+        self._last = branch
+
+    def _join(self, branch: Branch, call: Call) -> None:
+        if _user(branch.dialer) != _user(self._dialer):
+            raise XAError(codes.XAER_NOTA, f"branch {branch.xid} belongs to another user's connection")
+        branch.allow(call)
+        if call is Call.RESUME and self not in branch.suspended:
+            branch.suspended.pop()
+        branch.suspended.discard(self)
+        branch.tied.add(self)
+        self._last = branch
+
+    def _untie(self, branch: Branch, call: Call) -> None:
+        if self not in branch.tied and (call is Call.SUSPEND or self not in branch.suspended):
+            branch.allow(call)
+            raise XAError(codes.XAER_PROTO, f"cannot {call.value} branch {branch.xid}: this session is not tied to it")
+        try:
+            branch.allow(call)
+        finally:
+            branch.tied.discard(self)
+            branch.suspended.discard(self)
+        if call is Call.SUSPEND:
+            branch.suspended.add(self)
+        elif call is Call.FAIL:
+            branch.condemn(codes.XA_RBROLLBACK, "was ended with TMFAIL, and rolls back")
 
     def _lookup(self, xid: Xid) -> Branch | None:
+        last = self._last
+        if last is not None and last.xid is xid and last.listed:
+            return last
         states.check_xid(xid)
-        tied = self._tied
-        if tied is not None and tied.xid == xid:
-            return tied
-        candidates = registry.named(xid)
+        if last is not None and self in last.tied and last.xid == xid:
+            return last
+        if not (candidates := registry.named(xid)):
+            return None
         # This connection's own branches are found with no broker, and whichever store it has reached since.
         for branch in candidates:
-            if branch.dialer is self._dialer or branch is self._last:
+            if branch.dialer is self._dialer or branch is last:
                 return branch
         return next((branch for branch in candidates if branch.identity == self.identity()), None)
 
-    @contextlib.contextmanager
-    def _unprepared(self, xid: Xid, call: Call) -> Iterator[Branch]:
-        """Lock a branch that the broker does not have yet, or raise what the state of any other calls for."""
+    def _unprepared(self, xid: Xid, call: Call, step: Callable[[Branch, Call], _T]) -> _T:
+        """Take a step in a branch that the broker does not have yet, or raise what the state of any other calls for."""
         branch = self._lookup(xid)
         if branch is not None:
             with branch.lock:
                 if branch.local or self in branch.tied:
-                    yield branch
-                    return
+                    return step(branch, call)
         info = self.find(xid)
         state = State.UNKNOWN if info is None else State.PREPARED if info.state == "prepared" else State.HEURISTIC
         states.advance(xid, state, call)
         raise XAError(codes.XAER_PROTO, f"cannot {call.value} branch {xid}: another thread has just finished it")
 
-    @contextlib.contextmanager
-    def _completing(self, xid: Xid, call: Call) -> Iterator[Branch]:
-        """Unless the call is out of order, the branch is afterwards the broker's or gone."""
-        with self._unprepared(xid, call) as branch:
-            try:
-                branch.allow(call)
-                yield branch
-            except BaseException as error:
-                if not (isinstance(error, XAError) and error.code == codes.XAER_PROTO):
-                    self._drop(branch)
-                raise
-            self._drop(branch)
-
-    def _drop(self, branch: Branch) -> None:
-        if branch.local:
-            branch.local = False
-            branch.tied.clear()
-            registry.remove(branch)
-            branch.work.roll_back()
-
-    def _hand_over(self, branch: Branch, verb: Callable[[Transport, list[Delivery], list[Output]], object]) -> bool:
-        """Whether `verb` returned true."""
-        results = []
-
-        def on_the_same_store(transport: Transport, inputs: list[Delivery], outputs: list[Output]) -> None:
-            if transport.identity() != branch.identity:
-                raise XAError(codes.XA_RBCOMMFAIL, "the connection failed over to another store")
-            results.append(verb(transport, inputs, outputs))
-
+    def _complete(self, branch: Branch, call: Call) -> int:
+        """Unless the call is out of order, the branch is afterwards the broker's or gone. Gives the vote."""
         try:
-            branch.work.hand_over(on_the_same_store)
-        except OutcomeUnknownError as error:
-            raise XAError(codes.XAER_RMFAIL, f"the outcome of branch {branch.xid} is unknown: {error}") from error
-        except Error as error:
-            raise rolled_back(branch.xid, error) from error
-        return any(results)
+            branch.allow(call)
+            if call is not Call.ROLLBACK and _hand_over(branch, prepare=call is Call.PREPARE):
+                branch.local = False
+                registry.rest(branch)
+                log.debug("prepared %s", branch.xid)
+                return codes.XA_OK
+        except BaseException as error:
+            if not (isinstance(error, XAError) and error.code == codes.XAER_PROTO):
+                _drop(branch)
+            raise
+        _drop(branch)
+        return codes.XA_RDONLY
 
     def _finish(self, xid: Xid, call: Call) -> None:
-        branch = self._lookup(xid)
+        branch, commit = self._lookup(xid), call is Call.COMMIT
         if branch is not None:
             with branch.lock:
                 if branch.local:
-                    with self._completing(xid, call):
-                        return
+                    self._complete(branch, call)
+                    return
                 collect, branch.collect = branch.collect, None
-                with _asking(call.value, xid):
-                    if collect is not None and collect():
-                        log.debug("finished %s: commit", xid)
-                        registry.remove(branch)
-                        return
-        with _asking(call.value, xid):
+                try:
+                    collected = collect is not None and collect()
+                except Error as error:
+                    _unanswered(error, call.value, xid)
+                if collected:
+                    log.debug("finished %s: commit", xid)
+                    registry.remove(branch)
+                    return
+        try:
             transport = self._dialer.transport()
-            if branch is not None and call is Call.ROLLBACK and not branch.work.excused:
+            if branch is not None and not commit and not branch.work.excused:
                 for ledger, entry in branch.inputs:
                     ledger.note([entry])
             try:
-                transport.finish(xid, commit=call is Call.COMMIT)
+                transport.finish(xid, commit=commit)
             except XAError as error:
                 if error.code == codes.XAER_NOTA and branch is not None:
                     self._confirm_absent(branch, transport)
                 raise
-        log.debug("finished %s: %s", xid, call.value)
+        except Error as error:
+            _unanswered(error, call.value, xid)
+        log.debug("finished %s: %s", xid, "commit" if commit else "roll back")
         if branch is not None:
             registry.remove(branch)
-        if call is Call.ROLLBACK:
+        if not commit:
             transport.link.wake()
 
     def _confirm_absent(self, branch: Branch, transport: Transport) -> None:
@@ -271,6 +251,36 @@ class BrokerResource:
                 f"branch {branch.xid} was prepared on another store than the one now at {transport.link.endpoint}",
             )
         registry.remove(branch)
+
+
+def _hand_over(branch: Branch, *, prepare: bool) -> bool:
+    """Prepare, or else commit in one phase. True if the broker now has a prepared branch."""
+
+    def on_the_same_store(transport: Transport, inputs: list[Delivery], outputs: list[Output]) -> bool:
+        if transport.identity() != branch.identity:
+            raise XAError(codes.XA_RBCOMMFAIL, "the connection failed over to another store")
+        if not prepare:
+            transport.commit_work(inputs, outputs)
+            return False
+        branch.note_inputs()
+        return transport.prepare(branch.xid, inputs, outputs)
+
+    if prepare and not branch.work:
+        return False
+    try:
+        return bool(branch.work.hand_over(on_the_same_store))
+    except OutcomeUnknownError as error:
+        raise XAError(codes.XAER_RMFAIL, f"the outcome of branch {branch.xid} is unknown: {error}") from error
+    except Error as error:
+        raise rolled_back(branch.xid, error) from error
+
+
+def _drop(branch: Branch) -> None:
+    if branch.local:
+        branch.local = False
+        branch.tied.clear()
+        registry.remove(branch)
+        branch.work.roll_back()
 
 
 def _raise(error: Error) -> bool:

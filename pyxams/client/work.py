@@ -2,11 +2,14 @@
 
 import time
 from collections.abc import Callable, Sequence
+from typing import TypeVar
 
 from pyxams.client.feed import Feed, Return
-from pyxams.errors import BrokerError, ConnectionLostError, Error, LimitError, TransactionStateError
+from pyxams.errors import BrokerError, ConnectionLostError, Error, LimitError, TransactionStateError, UsageError
 from pyxams.message.limits import MAX_TRANSACTION_BYTES, MAX_TRANSACTION_MESSAGES, MIB
 from pyxams.transports.interface import Delivery, Output, Transport
+
+_T = TypeVar("_T")
 
 Loan = tuple[Feed, Delivery]
 Savepoint = tuple[int, int, int]
@@ -34,22 +37,35 @@ class Work:
     def __bool__(self) -> bool:
         return bool(self.loans or self.outputs or self.failure)
 
-    def check(self) -> None:
+    def __enter__(self) -> None:
+        """Around each send and receive. Whatever fails in between, bar a wrong argument, dooms the work."""
         if self.transport is not None and self.transport.link.error is not None:
-            raise ConnectionLostError(f"{self.transport.link.error}; the transaction can only roll back")
+            try:
+                self._check_link()
+            except Error as error:
+                self.failure = self.failure or error
+                raise
+
+    def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
+        if error is None or not isinstance(error, Error):
+            return
+        if isinstance(error, LimitError) or not isinstance(error, UsageError | TransactionStateError):
+            self.failure = self.failure or error
 
     def add_input(self, feed: Feed, delivery: Delivery) -> None:
-        self.check()
-        if self.loans and feed.transport is not self.transport:
-            raise TransactionStateError("a branch can receive on one connection only; others that join it can send")
-        if len(self.loans) >= (most := feed.transport.most_inputs):
-            raise LimitError(f"a transaction receives at most {most:,} messages from {feed.transport.link.endpoint}")
+        if self.loans:
+            if feed.transport is not self.transport:
+                self._check_link()
+                raise TransactionStateError("a branch can receive on one connection only; others that join it can send")
+            if len(self.loans) >= (most := feed.transport.most_inputs):
+                raise LimitError(
+                    f"a transaction receives at most {most:,} messages from {feed.transport.link.endpoint}"
+                )
         self._grow(delivery.size)
         self.transport = feed.transport
         self.loans.append((feed, delivery))
 
     def add_output(self, transport: Transport, output: Output) -> None:
-        self.check()
         self._grow(output.size)
         self.transport = self.transport or transport
         self.outputs.append(output)
@@ -65,12 +81,13 @@ class Work:
             blameless = self.excused or feed.transport.link.error is not None
             feed.give_back(deliveries, Return.EXCUSED if blameless else why)
 
-    def hand_over(self, verb: Callable[[Transport, list[Delivery], list[Output]], object]) -> None:
+    def hand_over(self, verb: Callable[[Transport, list[Delivery], list[Output]], _T]) -> _T | None:
         """Give the work to the broker by committing or preparing. After an error the inputs are delivered again."""
+        result = None
         try:
-            self._check_sound()
-            if self.transport is not None and (self.loans or self.outputs):
-                verb(self.transport, [delivery for _, delivery in self.loans], self.outputs)
+            inputs = self._sound_inputs()
+            if self.transport is not None and (inputs or self.outputs):
+                result = verb(self.transport, inputs, self.outputs)
         except BaseException as error:
             if not isinstance(error, Error) and self.transport is not None:
                 self.transport.link.fail(f"a transaction was cut short by {type(error).__name__}")
@@ -79,19 +96,27 @@ class Work:
         for feed, deliveries in by_feed(self.loans).items():
             feed.settle(len(deliveries))
         self.loans, self.outputs = [], []
+        return result
 
-    def _check_sound(self) -> None:
+    def _check_link(self) -> None:
+        if self.transport is not None and self.transport.link.error is not None:
+            raise ConnectionLostError(f"{self.transport.link.error}; the transaction can only roll back")
+
+    def _sound_inputs(self) -> list[Delivery]:
         if self.failure is not None:
             raise self.failure
-        self.check()
-        now = time.time()
+        self._check_link()
+        inputs = []
         for _, delivery in self.loans:
             message = delivery.message
-            if message.expires is not None and message.expires <= now:
+            if message.expires is not None and message.expires <= time.time():
                 # Committing would let it both take effect and be replayed from the dead-letter queue.
                 raise BrokerError(f"the input {message.id!r} has expired, and the broker may have dead-lettered it")
+            inputs.append(delivery)
+        return inputs
 
     def _grow(self, size: int) -> None:
+        self._check_link()
         if len(self.loans) + len(self.outputs) >= MAX_TRANSACTION_MESSAGES:
             raise LimitError(f"a transaction has at most {MAX_TRANSACTION_MESSAGES:,} messages")
         if self._size + size > MAX_TRANSACTION_BYTES:

@@ -12,7 +12,12 @@ from pyxams.xa.codes import XAError
 from pyxams.xa.xid import Xid
 
 
-class State(Enum):
+class _Key(Enum):
+    # Enum's own hash is written in Python, and every XA call looks these up.
+    __hash__ = object.__hash__
+
+
+class State(_Key):
     UNKNOWN = "unknown"
     ACTIVE = "active"
     SUSPENDED = "suspended"
@@ -22,7 +27,7 @@ class State(Enum):
     HEURISTIC = "heuristic"
 
 
-class Call(Enum):
+class Call(_Key):
     START = "start"
     JOIN = "join"
     RESUME = "resume"
@@ -120,5 +125,5 @@ def starts_scan(flags: int) -> bool:
 
 
 def check_timeout(seconds: float) -> None:
-    if not isinstance(seconds, int | float) or not 0 <= seconds < math.inf:
+    if not isinstance(seconds, (int, float)) or not 0 <= seconds < math.inf:
         raise XAError(codes.XAER_INVAL, f"a timeout is 0 or more seconds, not {seconds!r}")
