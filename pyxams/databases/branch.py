@@ -45,7 +45,7 @@ class Branch:
         self._working = threading.RLock()
         self._last_error: BaseException | None = None
         self._saved_after_failure = False
-        self._interrupted = False
+        self._interrupted = self._stopped = False
         self._savepoints = 0
         deadlines.set(self, self.began + timeout, self._expire)
 
@@ -122,6 +122,8 @@ class Branch:
 
     def stop_work(self) -> None:
         """No statement of the application's runs after this."""
+        if self._stopped:
+            return
         deadlines.cancel(self)
         self.active.clear()
         self.suspended.clear()
@@ -130,6 +132,7 @@ class Branch:
             self.doom = self.doom or XAError(codes.XA_RBPROTO, f"a statement was still running in branch {self.xid}")
             self._working.acquire()
         self._working.release()
+        self._stopped = True
 
     def release_link(self) -> None:
         if not self.holds_link:

@@ -4,7 +4,7 @@ import contextlib
 import os
 import threading
 import weakref
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import TYPE_CHECKING, TypeVar
 
 from pyxams.databases.link import Link, NoAnswerError
@@ -49,7 +49,9 @@ class Database:
         self._private = private
         self._dialect = _dialect(url.kind)
         self._idle: list[Link] = []
-        self._lock = threading.Condition()
+        self._lock = threading.RLock()
+        self._returned = threading.Condition(self._lock)
+        self._quiescing = False
         self._borrowers = 0
         self._identity = ""
         self._can_prepare = False
@@ -91,14 +93,14 @@ class Database:
         else:
             link.close()
 
-    @contextlib.contextmanager
-    def borrowed(self) -> Iterator[Link]:
+    def once(self, request: Callable[[Link], _T]) -> _T:
+        """Lend a link to `request`, with no second try."""
         link = None
         with self._lock:
             self._borrowers += 1
         try:
             link = self.take()
-            yield link
+            return request(link)
         except NoAnswerError:
             self.drop_idle()
             raise
@@ -107,15 +109,15 @@ class Database:
                 self.give_back(link)
             with self._lock:
                 self._borrowers -= 1
-                self._lock.notify_all()
+                if self._quiescing:
+                    self._returned.notify_all()
 
     def ask(self, question: Callable[[Link], _T]) -> _T:
         """Run what may safely run twice, since an idle connection may have died unnoticed."""
         if self._idle:
-            with contextlib.suppress(NoAnswerError), self.borrowed() as link:
-                return question(link)
-        with self.borrowed() as link:
-            return question(link)
+            with contextlib.suppress(NoAnswerError):
+                return self.once(question)
+        return self.once(question)
 
     def drop_idle(self) -> None:
         with self._lock:
@@ -133,7 +135,9 @@ class Database:
 
     def _quiesce(self) -> None:
         self._lock.acquire()
-        self._lock.wait_for(lambda: not self._borrowers, 5)
+        self._quiescing = True
+        self._returned.wait_for(lambda: not self._borrowers, 5)
+        self._quiescing = False
         self.drop_idle()
 
 

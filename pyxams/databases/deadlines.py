@@ -13,13 +13,14 @@ class _Deadlines:
 
     def reset(self) -> None:
         self._due: dict[object, tuple[float, Callable[[], None]]] = {}
-        self._changed = threading.Condition(threading.Lock())
+        self._lock = threading.Lock()
+        self._changed = threading.Condition(self._lock)
         self._next = math.inf
         self._started = False
 
     def set(self, key: object, deadline: float, action: Callable[[], None]) -> None:
         """Run `action` on a thread of its own when `time.monotonic()` passes the deadline."""
-        with self._changed:
+        with self._lock:
             self._due[key] = (deadline, action)
             if deadline < self._next:
                 self._next = deadline
@@ -29,11 +30,11 @@ class _Deadlines:
                 threading.Thread(target=self._watch, name="pyxams deadlines", daemon=True).start()
 
     def cancel(self, key: object) -> None:
-        with self._changed:
+        with self._lock:
             self._due.pop(key, None)
 
     def _watch(self) -> None:
-        with self._changed:
+        with self._lock:
             while True:
                 now = time.monotonic()
                 if now >= self._next:

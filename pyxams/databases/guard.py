@@ -23,10 +23,9 @@ def _refuse(what: str) -> NoReturn:
 
 def _run(branch: Branch, target: Any, method: str, arguments: tuple[Any, ...], options: dict[str, Any]) -> Any:
     sql = arguments[0] if arguments else options.get("query", options.get("sql", ""))
-    if isinstance(sql, bytes):
-        sql = sql.decode("latin-1")
-    elif not isinstance(sql, str):
-        sql = sql.as_string(branch.link.raw) if hasattr(sql, "as_string") else ""
+    if not isinstance(sql, str):
+        composed = hasattr(sql, "as_string")
+        sql = sql.decode("latin-1") if isinstance(sql, bytes) else sql.as_string(branch.link.raw) if composed else ""
     effect = effect_of(sql, several=branch.link.identity.startswith("postgresql"))
     if effect is Effect.ENDS:
         _refuse("this SQL")

@@ -5,7 +5,6 @@ Our own statements go through psycopg's libpq layer: several share one round tri
 
 import binascii
 import contextlib
-import selectors
 import time
 import weakref
 from base64 import b64decode, b64encode
@@ -18,13 +17,15 @@ from psycopg import pq
 from pyxams.databases.link import ENDED_EARLY, Link, NoAnswerError, Reason, RefusedError, Rows, Statement
 from pyxams.databases.url import DatabaseUrl
 from pyxams.errors import ConnectionLostError, UsageError
+from pyxams.transports.polling import Poll, poller
 from pyxams.xa import codes
 from pyxams.xa.codes import XAError
 from pyxams.xa.xid import Xid
 
-_Selector: type[selectors.BaseSelector] = getattr(selectors, "PollSelector", selectors.SelectSelector)
 _IDLE, _ACTIVE = pq.TransactionStatus.IDLE, pq.TransactionStatus.ACTIVE
 _IN_TRANSACTION, _FAILED = pq.TransactionStatus.INTRANS, pq.TransactionStatus.INERROR
+_FATAL = pq.ExecStatus.FATAL_ERROR
+_LONGEST = 86400.0
 _REASONS: dict[str, Reason] = {"42P01": "no-table", "3F000": "no-table", "23502": "null", "55P03": "locked"}
 _CODES = {"23": codes.XA_RBINTEGRITY, "40": codes.XA_RBDEADLOCK, "53": codes.XA_RBTRANSIENT}
 
@@ -55,8 +56,9 @@ def _bind(statement: Statement) -> str:
     sql, values = statement
     if not values:
         return sql
-    first, *rest = sql.rsplit("?", len(values))
-    return first + "".join(_literal(value) + text for value, text in zip(values, rest, strict=True))
+    parts = [""] * (2 * len(values) + 1)
+    parts[::2], parts[1::2] = sql.rsplit("?", len(values)), map(_literal, values)
+    return "".join(parts)
 
 
 def _literal(value: str | float) -> str:
@@ -89,8 +91,8 @@ class PostgresLink(Link):
         self._socket = self._pg.socket
         self._encoding: str = self.raw.info.encoding
         self._cursors: weakref.WeakSet[psycopg.ServerCursor[Any]] = weakref.WeakSet()
-        self._selector = _Selector()
-        self._selector.register(self._socket, selectors.EVENT_READ)
+        self._readable = poller(read=(self._socket,))
+        self._named: tuple[Xid | None, str] = (None, "")
         try:
             described = self.execute(f"{_OWN_SESSION}; {_DESCRIBE}" if private else _DESCRIBE)
         except (NoAnswerError, RefusedError) as error:
@@ -106,14 +108,14 @@ class PostgresLink(Link):
         self.can_prepare = int(slots) > 0 or self._standby
 
     def execute(self, sql: str) -> Rows:
-        return self._exchange(sql)[-1]
+        return self._rows(self._exchange(sql)[-1])
 
     def is_reusable(self) -> bool:
         # An idle server says nothing, unless it is hanging up.
-        return not self.closed and self._pg.transaction_status == _IDLE and not self._selector.select(0)
+        return not self.closed and self._pg.transaction_status == _IDLE and not self._readable(0)
 
     def begin(self, xid: Xid, patience: float) -> None:
-        self._exchange(f"BEGIN; SET LOCAL pyxams.branch = '{gid(xid)}'")
+        self._exchange(f"BEGIN; SET LOCAL pyxams.branch = '{self._gid(xid)}'")
 
     def is_open(self) -> bool:
         return not self.closed and self._pg.transaction_status in (_IN_TRANSACTION, _FAILED, _ACTIVE)
@@ -134,17 +136,17 @@ class PostgresLink(Link):
     def prepare(self, xid: Xid) -> str | None:
         # In a failed transaction PREPARE would roll back and report success. The check before it fails there.
         number = self._conclude(
-            xid, "COMMIT" if self._standby else f"{self._own_role}; PREPARE TRANSACTION '{gid(xid)}'"
+            xid, "COMMIT" if self._standby else f"{self._own_role}; PREPARE TRANSACTION '{self._gid(xid)}'"
         )
         if number is None and not self._standby:
             # It wrote no row. It was prepared all the same, since that refuses a NOTIFY or a write to a foreign
             # table, which a plain commit would let out before the decision.
-            self._exchange(f"COMMIT PREPARED '{gid(xid)}'")
+            self._exchange(f"COMMIT PREPARED '{self._gid(xid)}'")
         return number
 
     def finish(self, xid: Xid, *, commit: bool) -> None:
         try:
-            self._exchange(f"{'COMMIT' if commit else 'ROLLBACK'} PREPARED '{gid(xid)}'")
+            self._exchange(f"{'COMMIT' if commit else 'ROLLBACK'} PREPARED '{self._gid(xid)}'")
         except _ServerError as error:
             if error.state == "42501":
                 # A role was left set on this connection. The next try gets another.
@@ -169,7 +171,8 @@ class PostgresLink(Link):
     def transact(self, statements: Sequence[Statement], patience: float | None = None) -> list[Rows]:
         # The statements of one request are one transaction.
         wait = round(1000 * (self._timeout / 2 if patience is None else patience))
-        return self._exchange("; ".join([f"SET LOCAL lock_timeout = {wait}", *map(_bind, statements)]))[1:]
+        results = self._exchange("; ".join([f"SET LOCAL lock_timeout = {wait}", *map(_bind, statements)]))
+        return [self._rows(result) for result in results[1:]]
 
     def track(self, cursor: Any) -> None:
         if isinstance(cursor, psycopg.ServerCursor):
@@ -185,6 +188,11 @@ class PostgresLink(Link):
     def fileno(self) -> int | None:
         return None if self.closed or self.raw.closed else self._socket
 
+    def _gid(self, xid: Xid) -> str:
+        if self._named[0] is not xid:
+            self._named = (xid, gid(xid))
+        return self._named[1]
+
     def _close_cursors(self) -> None:
         """On our side only. A later FETCH or CLOSE would run in whichever transaction has the connection by then."""
         while self._cursors:
@@ -198,14 +206,15 @@ class PostgresLink(Link):
             self.close()
             raise RefusedError("a query, COPY or pipeline was still running")
         try:
-            number: str | None = self._exchange("; ".join([_SAME_TRANSACTION.format(gid(xid)), *sql]))[0][0][1]
+            check = self._exchange("; ".join([_SAME_TRANSACTION.format(self._gid(xid)), *sql]))[0]
         except _ServerError as error:
             if error.position == 0 and error.state == "22012":
                 raise RefusedError(ENDED_EARLY, code=codes.XA_RBPROTO) from None
             raise
-        return number
+        number = check.get_value(0, 1)
+        return None if number is None else number.decode()
 
-    def _exchange(self, sql: str) -> list[Rows]:
+    def _exchange(self, sql: str) -> list[pq.abc.PGresult]:
         if self.closed:
             raise NoAnswerError(f"the connection to {self._url} is closed")
         try:
@@ -217,27 +226,26 @@ class PostgresLink(Link):
             self.close()
             raise
         for position, result in enumerate(results):
-            if result.status == pq.ExecStatus.FATAL_ERROR:
+            if result.status == _FATAL:
                 raise self._failure(result, position)
-        return [self._rows(result) for result in results]
+        return results
 
     def _results(self, request: bytes) -> list[pq.abc.PGresult]:
         pg, deadline = self._pg, time.monotonic() + self._timeout
         pg.send_query(request)
         while pg.flush():
-            with _Selector() as writable:
-                writable.register(self._socket, selectors.EVENT_READ | selectors.EVENT_WRITE)
-                self._wait(writable, deadline)
+            self._wait(poller(read=(self._socket,), write=(self._socket,)), deadline)
         results: list[pq.abc.PGresult] = []
         while True:
             while pg.is_busy():
-                self._wait(self._selector, deadline)
+                self._wait(self._readable, deadline)
             if (result := pg.get_result()) is None:
                 return results
             results.append(result)
 
-    def _wait(self, selector: selectors.BaseSelector, deadline: float) -> None:
-        if not selector.select(max(0.0, deadline - time.monotonic())):
+    def _wait(self, ready: Poll, deadline: float) -> None:
+        left = deadline - time.monotonic()
+        if not ready(1000 * min(left, _LONGEST) if left > 0 else 0) and left < _LONGEST:
             raise TimeoutError(f"no answer in {self._timeout:g} s")
         self._pg.consume_input()
 

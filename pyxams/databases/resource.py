@@ -3,9 +3,8 @@
 A database keeps no heuristic outcomes, so `forget` never has one to drop.
 """
 
-import contextlib
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from typing import TypeVar
 
 from pyxams.databases.branch import Branch
@@ -17,19 +16,17 @@ from pyxams.xa import codes, states
 from pyxams.xa.codes import XAError
 from pyxams.xa.resource import BranchInfo, XAResource
 from pyxams.xa.states import Call, State
+from pyxams.xa.timeouts import Timed
 from pyxams.xa.xid import Xid
-
-DEFAULT_TIMEOUT = 300.0
 
 _T = TypeVar("_T")
 
 
-class DatabaseResource:
+class DatabaseResource(Timed):
     def __init__(self, database: Database) -> None:
         self.database = database
         # The branch last started here, also after it has ended.
         self.branch: Branch | None = None
-        self._timeout = DEFAULT_TIMEOUT
 
     @property
     def connection(self) -> GuardedConnection:
@@ -46,48 +43,18 @@ class DatabaseResource:
         call = states.start_call(flags)
         if self.branch is not None and self in self.branch.active:
             raise XAError(codes.XAER_PROTO, f"cannot start branch {xid}: the session is in {self.branch.xid}")
-        if call is Call.START:
-            if known := self.database.branches.get(xid):
-                states.advance(xid, known.state, call)
+        if call is not Call.START:
+            self._holding(xid, call, self._join)
+        elif known := self.database.branches.get(xid):
+            states.advance(xid, known.state, call)
+        else:
             self._begin(xid)
-            return
-        with self._holding(xid, call) as branch:
-            if branch.doom is not None:
-                branch.told = True
-                raise branch.doom
-            states.advance(xid, State.SUSPENDED if self in branch.suspended else branch.state, call)
-            if call is Call.RESUME:
-                branch.suspended.remove(self if self in branch.suspended else next(iter(branch.suspended)))
-            branch.suspended.discard(self)
-            branch.active.add(self)
-            self.branch = branch
 
     def end(self, xid: Xid, flags: int = codes.TMSUCCESS) -> None:
-        states.check_xid(xid)
-        call = states.end_call(flags)
-        with self._holding(xid, call) as branch:
-            tie = State.ACTIVE if self in branch.active else State.SUSPENDED if self in branch.suspended else State.IDLE
-            after = State.ROLLBACK_ONLY if branch.doom else states.advance(xid, tie, call)
-            branch.active.discard(self)
-            branch.suspended.discard(self)
-            if branch.doom is not None:
-                branch.told = True
-                raise branch.doom
-            if after is State.SUSPENDED:
-                branch.suspended.add(self)
-            elif after is State.ROLLBACK_ONLY:
-                branch.doom = XAError(codes.XA_RBROLLBACK, f"branch {xid} was ended with TMFAIL")
+        self._holding(xid, states.end_call(flags), self._untie)
 
     def prepare(self, xid: Xid) -> int:
-        with self._concluding(xid, Call.PREPARE) as branch:
-            evidence = branch.link.prepare(xid) if branch.used else None
-            if evidence is None:
-                return codes.XA_RDONLY
-            branch.prepared, branch.evidence = True, evidence
-            # MySQL keeps a prepared branch on its connection.
-            if branch.link.is_reusable():
-                branch.release_link()
-            return codes.XA_OK
+        return self._holding(xid, Call.PREPARE, _conclude)
 
     def commit(self, xid: Xid, one_phase: bool = False) -> None:
         if states.commit_call(one_phase) is Call.COMMIT:
@@ -97,8 +64,7 @@ class DatabaseResource:
 
     def commit_with(self, xid: Xid, statements: Sequence[Statement]) -> None:
         """Commit in one phase, together with a last resource's marker."""
-        with self._concluding(xid, Call.COMMIT_ONE_PHASE) as branch:
-            branch.link.commit(xid, statements)
+        self._holding(xid, Call.COMMIT_ONE_PHASE, lambda branch, call: _conclude(branch, call, statements))
 
     def rollback(self, xid: Xid) -> None:
         self._finish(xid, Call.ROLLBACK)
@@ -120,14 +86,6 @@ class DatabaseResource:
 
     def is_same_rm(self, other: XAResource) -> bool:
         return isinstance(other, DatabaseResource) and self.identity() == other.identity()
-
-    def get_transaction_timeout(self) -> float:
-        return self._timeout
-
-    def set_transaction_timeout(self, seconds: float) -> bool:
-        states.check_timeout(seconds)
-        self._timeout = seconds or DEFAULT_TIMEOUT
-        return True
 
     def identity(self) -> str:
         """Which store the URL leads to now."""
@@ -170,36 +128,39 @@ class DatabaseResource:
         branch.active.add(self)
         self.branch = branch
 
-    @contextlib.contextmanager
-    def _holding(self, xid: Xid, call: Call) -> Iterator[Branch]:
-        """The unprepared branch of this process, locked. For any other, the error that the table gives."""
+    def _join(self, branch: Branch, call: Call) -> None:
+        if branch.doom is not None:
+            branch.told = True
+            raise branch.doom
+        states.advance(branch.xid, State.SUSPENDED if self in branch.suspended else branch.state, call)
+        if call is Call.RESUME:
+            branch.suspended.remove(self if self in branch.suspended else next(iter(branch.suspended)))
+        branch.suspended.discard(self)
+        branch.active.add(self)
+        self.branch = branch
+
+    def _untie(self, branch: Branch, call: Call) -> None:
+        tie = State.ACTIVE if self in branch.active else State.SUSPENDED if self in branch.suspended else State.IDLE
+        after = State.ROLLBACK_ONLY if branch.doom else states.advance(branch.xid, tie, call)
+        branch.active.discard(self)
+        branch.suspended.discard(self)
+        if branch.doom is not None:
+            branch.told = True
+            raise branch.doom
+        if after is State.SUSPENDED:
+            branch.suspended.add(self)
+        elif after is State.ROLLBACK_ONLY:
+            branch.doom = XAError(codes.XA_RBROLLBACK, f"branch {branch.xid} was ended with TMFAIL")
+
+    def _holding(self, xid: Xid, call: Call, step: Callable[[Branch, Call], _T]) -> _T:
+        """Take a step in an unprepared branch of this process. For any other, raise the error that the table gives."""
+        states.check_xid(xid)
         if branch := self.database.branches.get(xid):
             with branch.lock:
                 if branch.holds_link and not branch.prepared:
-                    yield branch
-                    return
+                    return step(branch, call)
         states.advance(xid, State.PREPARED if xid in self._prepared() else State.UNKNOWN, call)
         raise AssertionError(call)
-
-    @contextlib.contextmanager
-    def _concluding(self, xid: Xid, call: Call) -> Iterator[Branch]:
-        """Around a prepare or a one-phase commit: unless the branch ends prepared, it is gone afterwards."""
-        states.check_xid(xid)
-        with self._holding(xid, call) as branch:
-            if branch.doom is None:
-                states.advance(xid, branch.state, call)
-            try:
-                branch.stop_work()
-                if fault := branch.fault():
-                    raise fault
-                yield branch
-            except RefusedError as error:
-                raise XAError(error.code, f"branch {xid} was rolled back: {error}") from error
-            except NoAnswerError as error:
-                raise XAError(codes.XAER_RMFAIL, f"no answer came to {call.value} branch {xid}: {error}") from error
-            finally:
-                if not branch.prepared:
-                    branch.discard()
 
     def _finish(self, xid: Xid, call: Call) -> None:
         states.check_xid(xid)
@@ -210,8 +171,7 @@ class DatabaseResource:
                     if self._finish_here(branch, call):
                         return
             # One try only: after a lost answer, a second would say "no such branch" of our own work.
-            with self.database.borrowed() as link:
-                link.finish(xid, commit=call is Call.COMMIT)
+            self.database.once(lambda link: link.finish(xid, commit=call is Call.COMMIT))
         except (ConnectionLostError, RefusedError) as error:
             raise XAError(codes.XAER_RMFAIL, f"cannot {call.value} branch {xid} now: {error}") from error
 
@@ -242,3 +202,30 @@ class DatabaseResource:
             return self.database.ask(question)
         except (ConnectionLostError, RefusedError) as error:
             raise XAError(codes.XAER_RMFAIL, str(error)) from error
+
+
+def _conclude(branch: Branch, call: Call, statements: Sequence[Statement] = ()) -> int:
+    """Prepare, or commit in one phase. Unless the branch ends prepared, it is gone afterwards. Gives the vote."""
+    xid = branch.xid
+    if branch.doom is None:
+        states.advance(xid, branch.state, call)
+    try:
+        branch.stop_work()
+        if fault := branch.fault():
+            raise fault
+        if call is Call.COMMIT_ONE_PHASE:
+            branch.link.commit(xid, statements)
+        elif branch.used and (evidence := branch.link.prepare(xid)) is not None:
+            branch.prepared, branch.evidence = True, evidence
+            # MySQL keeps a prepared branch on its connection.
+            if branch.link.is_reusable():
+                branch.release_link()
+            return codes.XA_OK
+    except RefusedError as error:
+        raise XAError(error.code, f"branch {xid} was rolled back: {error}") from error
+    except NoAnswerError as error:
+        raise XAError(codes.XAER_RMFAIL, f"no answer came to {call.value} branch {xid}: {error}") from error
+    finally:
+        if not branch.prepared:
+            branch.discard()
+    return codes.XA_RDONLY

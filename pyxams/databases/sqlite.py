@@ -55,6 +55,9 @@ class SqliteLink(Link):
             # EXTRA also syncs the removal of a rollback journal, which is the moment of commit outside WAL mode.
             self.execute("PRAGMA synchronous = EXTRA")
             self.execute("PRAGMA fullfsync = ON")
+            if private:
+                # Until its first checkpoint a WAL grows, and a sync that grows a file costs about two.
+                self.execute("PRAGMA wal_autocheckpoint = 200")
             # The application cannot ask for this itself: inside a transaction the pragma does nothing.
             if "foreign_keys" in url.options:
                 self.execute("PRAGMA foreign_keys = ON")
@@ -87,18 +90,21 @@ class SqliteLink(Link):
             raise RefusedError(ENDED_EARLY, code=codes.XA_RBPROTO) from error
         for statement in statements:
             self._run(statement, self._timeout)
-        self.execute("COMMIT")
+        self._run(("COMMIT", ()), self._timeout, committing=True)
 
     def rollback(self, xid: Xid) -> None:
         self.abandon()
 
     def transact(self, statements: Sequence[Statement], patience: float | None = None) -> list[Rows]:
         patience = self._timeout if patience is None else patience
+        if len(statements) == 1 and statements[0][0].startswith("INSERT") and not self.raw.in_transaction:
+            # As every lone decision is. By itself it takes the write lock first, and commits.
+            return [self._run(statements[0], patience, committing=True)]
         reading = all(sql.startswith("SELECT") for sql, _ in statements)
         self._run(("BEGIN" if reading else "BEGIN IMMEDIATE", ()), patience)
         try:
             results = [self._run(statement, patience) for statement in statements]
-            self._run(("COMMIT", ()), patience)
+            self._run(("COMMIT", ()), patience, committing=True)
         finally:
             self.abandon()
         return results
@@ -128,7 +134,7 @@ class SqliteLink(Link):
         status = os.stat(self._url.database)
         return status.st_dev, status.st_ino
 
-    def _run(self, statement: Statement, patience: float) -> Rows:
+    def _run(self, statement: Statement, patience: float, *, committing: bool = False) -> Rows:
         deadline = time.monotonic() + patience
         while True:
             try:
@@ -137,7 +143,7 @@ class SqliteLink(Link):
             except sqlite3.Error as error:
                 code = getattr(error, "sqlite_errorcode", 0)
                 if code & 0xFF != sqlite3.SQLITE_BUSY or time.monotonic() > deadline:
-                    raise self._failure(error, code, committing=statement[0] == "COMMIT") from error
+                    raise self._failure(error, code, committing=committing) from error
             time.sleep(0.0005)
 
     def _failure(self, error: sqlite3.Error, code: int, *, committing: bool) -> Exception:

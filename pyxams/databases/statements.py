@@ -2,6 +2,7 @@
 
 import re
 from enum import Enum
+from functools import lru_cache
 
 
 class Effect(Enum):
@@ -21,11 +22,16 @@ _INERT = re.compile(
     r"|(?<![\w$])(\$(?:[^\W\d]\w*)?\$).*?(?:\1|\Z)",
     re.DOTALL,
 )
+_SHORT = 2000
 _FUNCTION_BODY = re.compile(r"\bbegin\s+atomic\b", re.IGNORECASE)
 
 
 def effect_of(sql: str, *, several: bool) -> Effect:
     """`several` is for a driver that runs every statement of the text, and not only the first."""
+    return _remembered(sql, several) if len(sql) <= _SHORT else _effect_of(sql, several)
+
+
+def _effect_of(sql: str, several: bool) -> Effect:
     if "--" in sql or "/*" in sql or (several and ";" in sql):
         sql = _INERT.sub(" ", sql)
     found = Effect.WORK
@@ -38,3 +44,6 @@ def effect_of(sql: str, *, several: bool) -> Effect:
             elif (found := Effect[str(match.lastgroup)]) is Effect.ENDS:
                 break
     return found
+
+
+_remembered = lru_cache(maxsize=256)(_effect_of)

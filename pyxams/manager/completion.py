@@ -84,16 +84,24 @@ class Completion:
     def begin_early(self) -> bool:
         """Commit the databases, and set the brokers going. If that is all there is to do, `run` may come later."""
         unit = self._unit
-        brokers = [branch for branch in self.branches if isinstance(branch.xa, BrokerResource) and not branch.attempts]
         # A callback or another process expects to find the messages sent.
-        if unit is None or unit.shared or unit.levels[0].after or not brokers:
+        if unit is None or unit.shared or unit.levels[0].after:
             return False
-        others = [branch for branch in self.branches if branch not in brokers]
-        if any(branch.sql is None for branch in others):
+        brokers, databases = [], []
+        for branch in self.branches:
+            if branch.sql is not None:
+                databases.append(branch)
+            elif isinstance(branch.xa, BrokerResource) and not branch.attempts:
+                brokers.append(branch)
+            else:
+                return False
+        if not brokers:
             return False
-        for branch in others:
+        committed = True
+        for branch in databases:
             self.attempt(branch)
-        if any(branch.outcome != records.COMMITTED for branch in others):
+            committed &= branch.outcome == records.COMMITTED
+        if not committed:
             return False
         self._set_status(self._decided)
         for branch in brokers:
@@ -120,12 +128,14 @@ class Completion:
             if self._done:
                 return True
             record, runtime = self.record, self._runtime
-            record.outcomes.update((each.entry.xid, each.outcome) for each in self.branches if each.outcome)
+            for each in self.branches:
+                if each.outcome:
+                    record.outcomes[each.entry.xid] = each.outcome
             pending = record.pending()
             heuristic = record.heuristic()
             # A participant that finishes its own branches reads the decision in the log.
             if (
-                heuristic or (self._commit and any(xids.is_remote(each.xid) for each in pending))
+                heuristic or (self._commit and pending and any(xids.is_remote(each.xid) for each in pending))
             ) and not self._store():
                 return False
             if pending:

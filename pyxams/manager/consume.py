@@ -107,10 +107,11 @@ class _Tail:
             return
         with self._lock:
             rest, self.rest = self.rest, None
-            # The completion has logged a heuristic outcome, and leaves any other failure to the background.
-            with contextlib.suppress(HeuristicError):
+            try:
                 if rest is not None:
                     rest()
+            except HeuristicError:
+                pass  # The completion has logged it, and leaves any other failure to the background.
 
 
 class _Worker:
@@ -156,7 +157,10 @@ class _Worker:
             unit.excused = len(batch) > 1
             began = time.monotonic()
             for message in batch:
-                with watcher.handling(message, unit) if (watcher := observer.current) else contextlib.nullcontext():
+                if (watcher := observer.current) is None:
+                    job.handler(message)
+                    continue
+                with watcher.handling(message, unit):
                     job.handler(message)
             if consumer._feed.has_more and time.monotonic() - began < _QUICK:
                 unit.trail = self._tail.replace

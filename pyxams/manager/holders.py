@@ -13,11 +13,10 @@ _every_manager: "set[weakref.ref[Holders]]" = set()
 
 
 def this_holder() -> object:
-    if asyncio := sys.modules.get("asyncio"):
-        try:
-            return asyncio.current_task() or threading.current_thread()
-        except (RuntimeError, AttributeError):
-            pass
+    # `current_task` raises outside a loop, which would cost more than all else here. The module may be half loaded.
+    running = getattr(asyncio := sys.modules.get("asyncio"), "_get_running_loop", None)
+    if running is not None and asyncio is not None and (loop := running()) is not None:
+        return asyncio.current_task(loop) or threading.current_thread()
     return threading.current_thread()
 
 

@@ -105,8 +105,7 @@ class Ledger:
         return identity
 
     def once(self, statements: Sequence[Statement], patience: float | None = None) -> list[Rows]:
-        with self.database.borrowed() as link:
-            return link.transact(statements, patience)
+        return self.database.once(lambda link: link.transact(statements, patience))
 
     def repeatable(self, statements: Sequence[Statement], patience: float | None = None) -> list[Rows]:
         return self.database.ask(lambda link: link.transact(statements, patience)) if statements else []
@@ -189,7 +188,9 @@ class Ledger:
         self.expect(identity, self._check(found))
         return bool(member), records.assemble(Row(*row) for row in rows).get(transaction)
 
-    def deletion(self, transactions: Iterable[str]) -> list[Statement]:
+    def deletion(self, transactions: Collection[str]) -> list[Statement]:
+        if not transactions:
+            return []
         sql = f"DELETE FROM {self._schema}pyxams_records WHERE gtrid IN ({{}}) AND "
         return among(sql + _UNLESS_HEURISTIC.format(self._schema), transactions)
 

@@ -211,9 +211,7 @@ class Log:
         error: Error | None = NoAnswerError(f"the write to {self.ledger.url} was interrupted")
         try:
             finished = self.ledger.finished(only_many=True)
-            self.ledger.once(
-                [*(self.ledger.fenced_write(each.row) for each in tickets), *self.ledger.deletion(finished)]
-            )
+            self.ledger.once([self.ledger.fenced_write(each.row) for each in tickets] + self.ledger.deletion(finished))
             error = None
             self.ledger.deleted(finished)
         except Error as failure:

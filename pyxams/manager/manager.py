@@ -159,10 +159,13 @@ class TransactionManager:
 
     def session(self, name: str) -> Session:
         """This thread's session with a broker. It sends and receives in the current transaction, and only there."""
-        runtime = self._open()
-        resource, unit = self._broker(name), runtime.holders.current()
-        with unit.dooming() if unit else contextlib.nullcontext():
+        resource = self._broker(name)
+        try:
             return resource.session()
+        except BaseException as error:
+            if self._runtime is not None and (unit := self._runtime.holders.current()) is not None:
+                unit.fail(error)
+            raise
 
     def connection(self, name: str) -> Any:
         """A database's connection, which works in the current transaction and only there.

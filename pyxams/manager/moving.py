@@ -48,16 +48,19 @@ def leave(unit: Unit) -> None:
     with unit.lock:
         top.transaction._claim("leave")
     top.told = True
-    with top.transaction._completing(callbacks=True):
-        if isinstance(top.doom, MarkedError):
-            protocol.rollback(unit)
-            return
-        protocol.prepare(unit)
-        try:
-            sharing.write_vote(unit, [branch.entry for branch in unit.branches if branch.prepared])
-        except NoAnswerError as error:
-            # The vote may be in the log, so the branches are no longer ours to roll back.
-            raise OutcomeUnknownError(f"the vote in transaction {unit.id} may not have arrived: {error}") from error
-        except Error as error:
-            protocol.refuse(unit, error, f"the vote came too late or could not be written: {error}")
-        sharing.await_decision(unit, records.PREPARED)
+    top.transaction._complete(lambda: _vote(unit), callbacks=True)
+
+
+def _vote(unit: Unit) -> None:
+    if isinstance(unit.levels[0].doom, MarkedError):
+        protocol.rollback(unit)
+        return
+    protocol.prepare(unit)
+    try:
+        sharing.write_vote(unit, [branch.entry for branch in unit.branches if branch.prepared])
+    except NoAnswerError as error:
+        # The vote may be in the log, so the branches are no longer ours to roll back.
+        raise OutcomeUnknownError(f"the vote in transaction {unit.id} may not have arrived: {error}") from error
+    except Error as error:
+        protocol.refuse(unit, error, f"the vote came too late or could not be written: {error}")
+    sharing.await_decision(unit, records.PREPARED)

@@ -47,7 +47,7 @@ def prepare(unit: Unit, *, spare_last: bool = False) -> Branch | None:
                 raise fault
         # Databases go first: they are likelier to refuse, and a message that is rolled back after its prepare loses
         # its place. They commit first too, so whoever gets an output can see the rows.
-        unit.branches.sort(key=lambda each: 2 if _decides(each) else 0 if each.sql else 1)
+        unit.branches.sort(key=lambda each: 1 if each.sql is None else 2 if _decides(each) else 0)
         own = list(unit.branches)
         if unit.shared:
             sharing.collect_votes(unit)

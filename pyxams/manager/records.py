@@ -7,6 +7,7 @@ had to be written down. The last two kinds are separate rows so that two process
 import json
 from collections.abc import Iterable
 from dataclasses import dataclass, field
+from json.encoder import encode_basestring_ascii as _quote
 from typing import Final, NamedTuple
 
 from pyxams.manager import xids
@@ -80,9 +81,9 @@ class Record:
 
     def heuristic(self) -> str | None:
         """What the branches add up to, if any outcome is heuristic. Those still pending will follow the decision."""
-        found = set(self.outcomes.values())
-        if not found & HEURISTICS:
+        if HEURISTICS.isdisjoint(self.outcomes.values()):
             return None
+        found = set(self.outcomes.values())
         # With no main row, the transaction was presumed aborted, and so were branches that we cannot list.
         if self.pending() or self.state not in (COMMIT, ROLLBACK):
             found.add(COMMITTED if self.state == COMMIT else ROLLED_BACK)
@@ -143,4 +144,9 @@ def _add(record: Record, row: Row) -> None:
 
 
 def _encode(entries: Iterable[Entry]) -> str:
-    return json.dumps([(entry.xid.bqual.hex(), *entry[1:]) for entry in entries])
+    """What `json.dumps` gives for a list of lists, less the setting up of its encoder."""
+    items = [
+        f'["{xid.bqual.hex()}", {_quote(resource)}, {_quote(identity)}, {_quote(evidence)}]'
+        for xid, resource, identity, evidence in entries
+    ]
+    return f"[{', '.join(items)}]"

@@ -190,7 +190,7 @@ def _drop_finished(runtime: "Runtime", survey: Survey) -> None:
     log.store(record.row() for record in moved)
     leaving = [each for each in (*finished, *(record.id for record in moved)) if each in survey.markers]
     for ledger in {survey.markers[each] for each in leaving}:
-        ledger.repeatable(ledger.deletion(each for each in leaving if survey.markers[each] is ledger))
+        ledger.repeatable(ledger.deletion([each for each in leaving if survey.markers[each] is ledger]))
     log.repeatable(
         [
             *log.deletion(finished),

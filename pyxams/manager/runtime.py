@@ -53,7 +53,7 @@ class Runtime:
             raise TransactionStateError("this manager was opened by the parent process; open one after the fork")
 
     def begin(self, timeout: float | None, superior: Xid | None = None) -> Transaction:
-        timeout = seconds("timeout", 0 if timeout is None else timeout) or self.settings.timeout
+        timeout = (timeout is not None and seconds("timeout", timeout)) or self.settings.timeout
         incarnation = self.log.incarnation()
         unit = Unit(self, incarnation.new_transaction(), timeout, incarnation, superior)
         transaction = Transaction(unit)
@@ -137,6 +137,11 @@ class Runtime:
     def _tie(self, seat: Seat) -> None:
         """Before each send and receive, put the session in the current transaction."""
         unit = self.require(f"a session of {seat.resource}")
+        tied = seat.branch
+        if tied is not None and tied.tie is Tie.ACTIVE and unit.branch_of(seat.xa) is tied:
+            unit.check_working()
+            seat.thread = threading.get_ident()
+            return
         with seat.lock:
             tied = seat.branch
             if tied is not None and tied.tie is Tie.ACTIVE and unit.branch_of(seat.xa) is not tied:

@@ -11,7 +11,7 @@ from pyxams.manager.ledger import is_fenced
 from pyxams.manager.records import Record
 from pyxams.manager.runtime import Runtime
 from pyxams.manager.transaction import Transaction
-from pyxams.manager.unit import ACTIVE, FENCED
+from pyxams.manager.unit import ACTIVE, FENCED, Unit
 from pyxams.xa import codes
 from pyxams.xa.codes import XAError
 from pyxams.xa.states import State
@@ -51,33 +51,36 @@ def as_rollback(cause: BaseException | None, message: str) -> XAError:
 
 
 def vote(branch: Subordinate) -> int:
-    unit, log = branch.unit, branch.unit.runtime.log
-    assert unit.incarnation is not None
+    unit = branch.unit
     with unit.lock:
         if unit.status != ACTIVE:
             raise branch.refusal()
         if len(unit.levels) > 1:
             unit.levels[0].doom = TransactionStateError("a child transaction was left open")
         branch.transaction._claim("prepare")
-    with branch.transaction._completing(callbacks=True):
-        protocol.prepare(unit)
-        voters = [each for each in unit.branches if each.prepared]
-        if not voters:
-            Completion.of(unit, records.COMMIT, [], None).run()
-            return codes.XA_RDONLY
-        try:
-            log.decide(unit.incarnation, unit.record(records.PREPARED, voters).row())
-        except NoAnswerError:
-            # If the vote did arrive, `recover` lists it. If not, recovery rolls its branches back.
-            raise
-        except Error as error:
-            unit.incarnation.retired |= is_fenced(error)
-            protocol.refuse(unit, error, FENCED if is_fenced(error) else "")
-        unit.status = records.PREPARED
-        unit.runtime.active.pop(unit.id, None)
-        for each in voters:
-            each.release()
-        return codes.XA_OK
+    return branch.transaction._complete(lambda: _prepare(unit), callbacks=True)
+
+
+def _prepare(unit: Unit) -> int:
+    assert unit.incarnation is not None
+    protocol.prepare(unit)
+    voters = [each for each in unit.branches if each.prepared]
+    if not voters:
+        Completion.of(unit, records.COMMIT, [], None).run()
+        return codes.XA_RDONLY
+    try:
+        unit.runtime.log.decide(unit.incarnation, unit.record(records.PREPARED, voters).row())
+    except NoAnswerError:
+        # If the vote did arrive, `recover` lists it. If not, recovery rolls its branches back.
+        raise
+    except Error as error:
+        unit.incarnation.retired |= is_fenced(error)
+        protocol.refuse(unit, error, FENCED if is_fenced(error) else "")
+    unit.status = records.PREPARED
+    unit.runtime.active.pop(unit.id, None)
+    for each in voters:
+        each.release()
+    return codes.XA_OK
 
 
 def obey(runtime: Runtime, xid: Xid, decision: str, branch: Subordinate | None) -> None:

@@ -2,7 +2,8 @@
 
 import contextlib
 import logging
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
+from typing import TypeVar
 
 from pyxams.client import observer
 from pyxams.errors import (
@@ -22,6 +23,8 @@ from pyxams.xa import codes
 from pyxams.xa.resource import XAResource
 
 logger = logging.getLogger("pyxams.manager")
+
+_T = TypeVar("_T")
 
 
 class Transaction:
@@ -122,8 +125,7 @@ class Transaction:
                 self._commit_child()
                 return
             self._claim("commit")
-        with self._completing(callbacks=True):
-            protocol.commit(self._unit, wait)
+        self._complete(lambda: protocol.commit(self._unit, wait), callbacks=True)
 
     def _rollback(self, wait: float | None) -> None:
         unit = self._unit
@@ -137,17 +139,21 @@ class Transaction:
                     unit.levels[-1].transaction._undo_child()
                 return
             self._claim("roll back")
-        with self._completing(callbacks=False):
-            protocol.rollback(unit, wait)
+        self._complete(lambda: protocol.rollback(unit, wait), callbacks=False)
 
-    @contextlib.contextmanager
-    def _completing(self, *, callbacks: bool) -> Iterator[None]:
+    def _complete(self, conclude: Callable[[], _T], *, callbacks: bool) -> _T:
+        """Close the transaction to work, call `conclude`, and tell those who wait for the outcome."""
+        try:
+            if (watcher := observer.current) is None:
+                return self._close_and(conclude, callbacks)
+            with watcher.completing(self._unit, "commit" if callbacks else "rollback"):
+                return self._close_and(conclude, callbacks)
+        finally:
+            self._announce()
+
+    def _close_and(self, conclude: Callable[[], _T], callbacks: bool) -> _T:
         unit = self._unit
-        with contextlib.ExitStack() as stack:
-            stack.callback(self._announce)
-            if (watcher := observer.current) is not None:
-                stack.enter_context(watcher.completing(unit, "commit" if callbacks else "rollback"))
-            stack.callback(self._give_up)
+        try:
             if callbacks:
                 self._call_before()
             with unit.lock:
@@ -155,7 +161,9 @@ class Transaction:
                 unit.runtime.retire(unit)
                 while len(unit.levels) > 1:
                     self._level.after += unit.levels.pop().after
-            yield
+            return conclude()
+        finally:
+            self._give_up()
 
     def _announce(self) -> None:
         unit = self._unit

@@ -121,7 +121,8 @@ class Unit:
     def check_working(self) -> None:
         if self.status != ACTIVE:
             raise TransactionStateError(f"transaction {self.id} takes no more work: it is {self.status}")
-        if late := self.overdue():
+        if time.monotonic() >= self.deadline:
+            late = self.overdue()
             raise CannotCommitError(f"transaction {self.id} can only roll back: {late}") from late
 
     def branch_of(self, xa: object) -> Branch | None:
@@ -131,11 +132,14 @@ class Unit:
         """Tie `xa` to its branch, starting one if it has none. With no `resource`, look for its name."""
         with self.lock:
             self.check_working()
-            with self.dooming():
+            try:
                 if branch := self._known.get(id(xa)):
                     branch.rejoin()
                     return branch
                 return self._start(xa, self._name_of(xa) if resource is None else resource, xa)
+            except BaseException as error:
+                self.fail(error)
+                raise
 
     def database(self, resource: SqlResource, xa: DatabaseResource | None = None) -> DatabaseBranch:
         """`xa` reaches the resource's database by a connection that is someone else's."""
@@ -166,14 +170,17 @@ class Unit:
                 with self.dooming():
                     branch.rejoin()
 
+    def fail(self, error: BaseException) -> None:
+        """A resource's failure counts even if the caller swallows it."""
+        self.doom(error)
+        self.excused |= is_outage(error)
+
     @contextlib.contextmanager
     def dooming(self) -> Iterator[None]:
-        """A resource's failure counts even if the caller swallows it."""
         try:
             yield
         except BaseException as error:
-            self.doom(error)
-            self.excused |= is_outage(error)
+            self.fail(error)
             raise
 
     def _name_of(self, xa: XAResource) -> str:
@@ -197,22 +204,35 @@ class Unit:
         return branch
 
     def _start_database(self, resource: SqlResource, xa: DatabaseResource | None) -> Branch:
-        with self.dooming():
+        try:
             last = resource.is_last()
+        except BaseException as error:
+            self.fail(error)
+            raise
         if last:
             self._admit_last(resource)
-        with self.dooming():
+        try:
             branch = self._start(xa or resource.handle(), resource.name, resource)
+        except BaseException as error:
+            self.fail(error)
+            raise
         branch.ledger = resource.ledger if last else None
         return branch
 
     def _admit_last(self, resource: SqlResource) -> None:
-        refusal = f"{resource.name} does not prepare, and so must commit last; but "
+        refusal = "does not prepare, and so must commit last; but"
         if self.incarnation is None:
-            raise TransactionStateError(refusal + "only the process that began the transaction can do that")
-        if other := next((branch for branch in self.branches if branch.ledger is not None), None):
-            raise TransactionStateError(refusal + f"{other.entry.resource} already has that place in this transaction")
+            raise TransactionStateError(
+                f"{resource.name} {refusal} only the process that began the transaction can do that"
+            )
+        for other in self.branches:
+            if other.ledger is not None:
+                raise TransactionStateError(
+                    f"{resource.name} {refusal} {other.entry.resource} already has that place in this transaction"
+                )
         assert resource.ledger is not None
+        if resource.ledger in self.incarnation.deciders:
+            return
         with self.dooming():
             try:
                 self.runtime.log.enroll(self.incarnation, resource.ledger, resource.name)

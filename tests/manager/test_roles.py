@@ -44,8 +44,7 @@ def test_it_commits_and_its_deferred_triggers_keep_its_role(db, tm, tenant, verb
 @pytest.mark.parametrize("db", ["postgresql"], indirect=True)
 def test_a_role_left_on_a_pooled_connection_does_not_keep_a_branch_in_doubt(db, tm, tenant):
     def leave_a_role():
-        with tm._runtime.resources["db"].database.borrowed() as link:
-            link.execute(f"set role {tenant}")
+        tm._runtime.resources["db"].database.once(lambda link: link.execute(f"set role {tenant}"))
 
     with tm.transaction(wait=5) as transaction:
         tm.connection("db").execute("insert into seen values ('first')")
