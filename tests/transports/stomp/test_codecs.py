@@ -8,7 +8,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import pyxams
-from pyxams.transports.stomp.frames import Reader, read_headers
+from pyxams.message.message import altered
+from pyxams.transports.stomp.frames import Reader, head_of, pack, read_headers
 from pyxams.transports.stomp.record import PREPARED, Contents, Record, Summary, to_parts
 from pyxams.transports.stomp.translation import Parcel, open_parcel, to_message, to_parcel
 
@@ -45,6 +46,21 @@ def test_garbage_gives_frames_or_a_broker_error(pieces):
     with contextlib.suppress(pyxams.BrokerError):
         for frame in (frame for piece in pieces for frame in reader.feed(piece)):
             assert isinstance(to_message(frame.headers, frame.body), pyxams.Message)
+
+
+@seeded
+@given(st.dictionaries(st.text("ab-", min_size=1), texts))
+def test_a_head_is_what_stomp_py_would_write(headers):
+    assert f"SEND\n{head_of(headers)}\n\0".encode() == pack("SEND", dict(headers))
+
+
+@seeded
+@given(messages)
+def test_a_decoded_message_behaves_as_one_that_was_constructed(message):
+    opened = open_parcel(to_parcel(message))
+    assert altered(opened, priority=1) == replace(opened, priority=1) == replace(message, priority=1)
+    with pytest.raises(AttributeError):
+        opened.body = "changed"
 
 
 def test_an_oversized_frame_is_refused_from_its_header():
