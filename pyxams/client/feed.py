@@ -47,11 +47,14 @@ class Feed:
         self._closing = False
         self._releasing = False
         self._stirred = False
-        self._subscription = transport.subscribe(interest, self._arrived.append, transacted=transacted)
+        self._subscription = transport.subscribe(
+            interest, self._arrived.append, transacted=transacted, redeliver=self._come_again
+        )
 
     @property
     def has_more(self) -> bool:
-        return bool(self._ready or self._arrived or self.transport.link.postponed)
+        """A guess, which reads nothing."""
+        return bool(self._ready or self._arrived) or self.transport.link.has_backlog()
 
     def is_plainly_ready(self) -> bool:
         """The short way to what `wait` would find: the next delivery is here, and nothing is special about it."""
@@ -135,6 +138,26 @@ class Feed:
         self.settle(0)
         self._stir()
 
+    def _come_again(self, deliveries: list[Delivery]) -> None:
+        """The inputs of a prepared branch that rolled back keep their place, as they do in `give_back`."""
+        with self._lock:
+            at_once = []
+            for delivery in deliveries:
+                failures = self._recall(delivery)
+                if is_exhausted(self.policy, failures):
+                    self._arrived.appendleft(delivery)
+                elif not (failures and self._hold(delivery)):
+                    at_once.append(delivery)
+            self._ready.extendleft(reversed(at_once))
+        self._stirred = True
+
+    def _recall(self, delivery: Delivery) -> int:
+        message = delivery.message
+        if failures := self.ledger.recall(message):
+            count = max(message.delivery_count, failures + 1)
+            delivery.message = replace(message, redelivered=True, delivery_count=count, _failures=failures)
+        return failures
+
     def _stir(self) -> None:
         self._stirred = True
         self.transport.link.wake()
@@ -164,10 +187,7 @@ class Feed:
         while not self.closed and (self._ready or self._arrived):
             if not self._ready:
                 delivery = self._arrived.popleft()
-                message = delivery.message
-                if failures := self.ledger.recall(message):
-                    count = max(message.delivery_count, failures + 1)
-                    delivery.message = replace(message, redelivered=True, delivery_count=count, _failures=failures)
+                if failures := self._recall(delivery):
                     if is_exhausted(self.policy, failures):
                         return delivery
                     if self._hold(delivery):

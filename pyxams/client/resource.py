@@ -80,6 +80,11 @@ class BrokerResource(Timed):
         else:
             self._unprepared(xid, call, self._complete)
 
+    def keeps_places(self, xid: Xid) -> bool:
+        """Whether the branch's inputs would come next again, even if it rolled back after its prepare."""
+        branch = self._lookup(xid)
+        return branch is not None and branch.work.transport is not None and branch.work.transport.keeps_places
+
     def commit_early(self, xid: Xid) -> None:
         """For a manager that has decided: begin phase two. It must call `commit` soon, which gives the result."""
         branch = self._lookup(xid)

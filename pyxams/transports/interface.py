@@ -50,6 +50,9 @@ class Delivery:
     size: int = 0
 
 
+Redeliver = Callable[[list[Delivery]], None]
+
+
 @dataclass(slots=True)
 class Output:
     """A message that is checked and ready to send, by any transport of the same kind."""
@@ -74,12 +77,24 @@ class Transport(Protocol):
     server: str
     # How many messages one transaction may receive.
     most_inputs: int
+    # Whether the inputs of a prepared branch that rolls back go to `redeliver`, and not to the back of a queue.
+    keeps_places: bool
 
     def identity(self) -> str:
         """Equal for two transports only if each can finish the other's branches; stable across broker restarts."""
 
-    def subscribe(self, interest: Interest, deliver: Callable[[Delivery], None], *, transacted: bool) -> Subscription:
-        """Start consuming. `deliver` runs on whichever thread reads the link, and never blocks or does I/O."""
+    def subscribe(
+        self,
+        interest: Interest,
+        deliver: Callable[[Delivery], None],
+        *,
+        transacted: bool,
+        redeliver: Redeliver | None = None,
+    ) -> Subscription:
+        """Start consuming. `deliver` runs on whichever thread reads the link, and never blocks or does I/O.
+
+        Nor does `redeliver`. Without it, `deliver` is called again.
+        """
 
     def unsubscribe_durable(self, name: str) -> None:
         """Delete a durable subscription that has no consumer."""
@@ -115,7 +130,7 @@ class Transport(Protocol):
         False if the broker found nothing to keep, and so has no branch.
 
         From a successful return on, the inputs are the transport's: after a rollback it sees to it that they are
-        delivered again, through the broker or by calling `deliver` once more.
+        delivered again, through the broker or by calling `redeliver`.
         """
 
     def finish(self, xid: Xid, *, commit: bool) -> None:

@@ -139,6 +139,10 @@ class Link:
         self.fail(f"timed out after {self.timeout:g} s waiting for {what}; {_FULL}")
         self.check()
 
+    def has_backlog(self) -> bool:
+        """Whether anything has come that is not yet dealt with."""
+        return bool(self.postponed) or (self.error is None and bool(poller(read=(self._number,))(0)))
+
     def wake(self) -> None:
         """Make every waiter test its condition again."""
         if self.error is None:

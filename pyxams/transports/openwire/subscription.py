@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 from pyxams.errors import BrokerError
 from pyxams.message.destination import Queue
 from pyxams.message.message import Message
-from pyxams.transports.interface import Delivery, Interest
+from pyxams.transports.interface import Delivery, Interest, Redeliver
 from pyxams.transports.openwire import commands
 from pyxams.transports.openwire.channel import Channel, Reply
 from pyxams.transports.openwire.commands import ABSENT, Ack, Command
@@ -30,7 +30,13 @@ class Handle:
 
 class Subscription:
     def __init__(
-        self, channel: Channel, interest: Interest, deliver: Callable[[Delivery], None], *, browser: bool = False
+        self,
+        channel: Channel,
+        interest: Interest,
+        deliver: Callable[[Delivery], None],
+        redeliver: Redeliver | None = None,
+        *,
+        browser: bool = False,
     ) -> None:
         self.closed = False
         self.ended = False
@@ -39,6 +45,7 @@ class Subscription:
         self._channel = channel
         self._interest = interest
         self._deliver = deliver
+        self._redeliver = redeliver
         self._number = next(channel.numbers)
         self._id = channel.speaker.consumer_id(self._number)
         self._source = commands.destination(interest.destination)
@@ -145,10 +152,16 @@ class Subscription:
 
     def redeliver(self, deliveries: Iterable[Delivery]) -> None:
         """After a rollback Classic still counts these as lent, and leaves the rest to the client."""
+        again = []
         for delivery in deliveries:
             delivery.handle.spoken_for = False
             count = delivery.message.delivery_count + 1
-            self._deliver(replace(delivery, message=replace(delivery.message, redelivered=True, delivery_count=count)))
+            again.append(replace(delivery, message=replace(delivery.message, redelivered=True, delivery_count=count)))
+        if self._redeliver is not None:
+            self._redeliver(again)
+        else:
+            for delivery in again:
+                self._deliver(delivery)
         self._channel.link.wake()
 
     def is_lent(self, handle: Handle) -> Reply:

@@ -6,7 +6,7 @@ from pyxams.errors import Error, OutcomeUnknownError, UsageError
 from pyxams.message.destination import Destination, Queue, Topic
 from pyxams.message.limits import MAX_TRANSACTION_MESSAGES
 from pyxams.message.message import Message
-from pyxams.transports.interface import Delivery, Interest, Output
+from pyxams.transports.interface import Delivery, Interest, Output, Redeliver
 from pyxams.transports.openwire import messages, store, subscription
 from pyxams.transports.openwire.branches import Branches
 from pyxams.transports.openwire.channel import Channel
@@ -28,6 +28,7 @@ class OpenWireTransport:
         self._identity: str | None = None
         self.link = self._channel.link
         self.server = self._channel.server
+        self.keeps_places = not self._channel.artemis
 
     def identity(self) -> str:
         # Every client sees every branch here, so neither the name nor the user is part of it.
@@ -36,13 +37,18 @@ class OpenWireTransport:
         return self._identity
 
     def subscribe(
-        self, interest: Interest, deliver: Callable[[Delivery], None], *, transacted: bool
+        self,
+        interest: Interest,
+        deliver: Callable[[Delivery], None],
+        *,
+        transacted: bool,
+        redeliver: Redeliver | None = None,
     ) -> subscription.Subscription:
         if interest.exclusive and self._channel.artemis:
             raise UsageError(
                 "Artemis ignores a consumer's wish to be exclusive; make the queue exclusive in broker.xml"
             )
-        return subscription.Subscription(self._channel, interest, deliver)
+        return subscription.Subscription(self._channel, interest, deliver, redeliver)
 
     def unsubscribe_durable(self, name: str) -> None:
         self._channel.call(self._channel.speaker.unsubscribe(name), f"delete the subscription {name!r}")

@@ -9,7 +9,7 @@ from pyxams.errors import BrokerError, Error, StorageError
 from pyxams.message.destination import Destination, Queue, is_wildcard
 from pyxams.message.limits import MAX_STOMP_INPUTS
 from pyxams.message.message import Message
-from pyxams.transports.interface import Delivery, Interest, Output, ShortListError
+from pyxams.transports.interface import Delivery, Interest, Output, Redeliver, ShortListError
 from pyxams.transports.settings import Endpoint, Settings
 from pyxams.transports.stomp import roster, slots
 from pyxams.transports.stomp.courier import Courier
@@ -32,6 +32,7 @@ _NEAR_EXPIRY = 60.0
 
 class StompTransport:
     most_inputs = MAX_STOMP_INPUTS
+    keeps_places = False
 
     def __init__(self, endpoint: Endpoint, settings: Settings) -> None:
         self._settings = settings
@@ -51,7 +52,12 @@ class StompTransport:
         return f"stomp:{self._store_id()}:{self._settings.name}"
 
     def subscribe(
-        self, interest: Interest, deliver: Callable[[Delivery], None], *, transacted: bool
+        self,
+        interest: Interest,
+        deliver: Callable[[Delivery], None],
+        *,
+        transacted: bool,
+        redeliver: Redeliver | None = None,
     ) -> StompSubscription:
         if transacted:
             self._refuse_on_artemis("receiving in a transaction")
