@@ -33,6 +33,10 @@ class Branch:
         self.evidence = ""
         self.used = False
         self.holds_link = True
+        # Set by a manager whose next transaction follows at once, so that it can begin as this one commits.
+        self.followed = False
+        # Set by a manager that has something to do while the database prepares.
+        self.meanwhile: Callable[[], None] | None = None
         # Why the branch can only roll back.
         self.doom: XAError | None = None
         # Whether an XA call has reported the doom.

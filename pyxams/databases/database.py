@@ -3,19 +3,22 @@
 import contextlib
 import os
 import threading
+import time
 import weakref
 from collections.abc import Callable
 from typing import TYPE_CHECKING, TypeVar
 
 from pyxams.databases.link import Link, NoAnswerError
 from pyxams.databases.url import DatabaseUrl
-from pyxams.errors import ConnectionLostError, UsageError
+from pyxams.errors import ConnectionLostError, Error, UsageError
 from pyxams.xa.xid import Xid
 
 if TYPE_CHECKING:
     from pyxams.databases.branch import Branch
 
 _T = TypeVar("_T")
+
+_UNCLAIMED = 0.1
 
 _files: "weakref.WeakSet[Database]" = weakref.WeakSet()
 _forking: "list[Database]" = []
@@ -45,10 +48,13 @@ class Database:
     def __init__(self, url: DatabaseUrl, *, timeout: float = 30.0, private: bool = False) -> None:
         self.url = url
         self.branches: dict[Xid, Branch] = {}
+        # Whether the last branch that was asked to prepare had written, and did.
+        self.voted_yes = False
         self._timeout = timeout
         self._private = private
         self._dialect = _dialect(url.kind)
         self._idle: list[Link] = []
+        self._ahead: list[Link] = []
         self._lock = threading.RLock()
         self._returned = threading.Condition(self._lock)
         self._quiescing = False
@@ -76,10 +82,11 @@ class Database:
             self.give_back(self.take())
         return self._can_prepare
 
-    def take(self) -> Link:
+    def take(self, *, to_begin: bool = False) -> Link:
         while True:
             with self._lock:
-                link = self._idle.pop() if self._idle else None
+                pool = (self._ahead or self._idle) if to_begin else (self._idle or self._ahead)
+                link = pool.pop() if pool else None
             if link is None:
                 return self.connect()
             if link.identity == self._identity and link.is_reusable():
@@ -89,9 +96,24 @@ class Database:
     def give_back(self, link: Link) -> None:
         if not link.closed and not self._closed and link.is_reusable():
             with self._lock:
-                self._idle.append(link)
+                (self._idle if link.ahead_since is None else self._ahead).append(link)
         else:
             link.close()
+
+    def unclaimed(self) -> list[Link]:
+        """The links that began a transaction ahead, for work that has not come."""
+        before = time.monotonic() - _UNCLAIMED
+        with self._lock:
+            return [link for link in self._ahead if (link.ahead_since or 0) < before]
+
+    def fall_back(self) -> None:
+        with self._lock:
+            unclaimed = self.unclaimed()
+            self._ahead = [link for link in self._ahead if link not in unclaimed]
+        for link in unclaimed:
+            with contextlib.suppress(Error):
+                link.fall_back()
+            self.give_back(link)
 
     def once(self, request: Callable[[Link], _T]) -> _T:
         """Lend a link to `request`, with no second try."""
@@ -114,14 +136,14 @@ class Database:
 
     def ask(self, question: Callable[[Link], _T]) -> _T:
         """Run what may safely run twice, since an idle connection may have died unnoticed."""
-        if self._idle:
+        if self._idle or self._ahead:
             with contextlib.suppress(NoAnswerError):
                 return self.once(question)
         return self.once(question)
 
     def drop_idle(self) -> None:
         with self._lock:
-            idle, self._idle = self._idle, []
+            idle, self._idle, self._ahead = self._idle + self._ahead, [], []
         for link in idle:
             link.close()
 

@@ -5,7 +5,7 @@ import os
 import socket
 import weakref
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, Literal
 
 from pyxams.errors import ConnectionLostError, StorageError
@@ -46,6 +46,10 @@ class Link(ABC):
     identity: str
     can_prepare: bool
     closed = False
+    # Whether the verbs heed `meanwhile` and `ahead`. If not, they are never given.
+    overlaps = False
+    # When an idle link began a transaction ahead, which has done nothing and waits for the next `begin`.
+    ahead_since: float | None = None
 
     def __init__(self) -> None:
         _links.add(self)
@@ -71,18 +75,27 @@ class Link(ABC):
         return False
 
     @abstractmethod
-    def commit(self, xid: Xid, statements: Sequence[Statement] = ()) -> None:
-        """Check that the open transaction is the one that began, run the statements in it, and commit durably."""
+    def commit(self, xid: Xid, statements: Sequence[Statement] = (), *, ahead: bool = False) -> None:
+        """Check that the open transaction is the one that began, run the statements in it, and commit durably.
+
+        With `ahead`, the next transaction begins in the same round trip.
+        """
 
     @abstractmethod
     def rollback(self, xid: Xid) -> None:
         """Undo the open transaction."""
 
-    def prepare(self, xid: Xid) -> str | None:
-        """Prepare, and give the evidence for `fate`, which may be empty. None: it only read, and is finished."""
+    def fall_back(self) -> None:  # noqa: B027
+        """End a transaction that was begun ahead."""
+
+    def prepare(self, xid: Xid, meanwhile: Callable[[], None] | None = None) -> str | None:
+        """Prepare, and give the evidence for `fate`, which may be empty. None: it only read, and is finished.
+
+        `meanwhile` runs while the server works, unless the request cannot be sent. It raises no Exception.
+        """
         raise RefusedError("this database cannot prepare; it commits as the last resource")
 
-    def finish(self, xid: Xid, *, commit: bool) -> None:
+    def finish(self, xid: Xid, *, commit: bool, ahead: bool = False) -> None:
         """Commit or roll back a prepared branch. XAError with XAER_NOTA or XA_RETRY."""
         raise XAError(XAER_NOTA, f"there is no branch {xid}")
 

@@ -109,7 +109,7 @@ class MysqlLink(Link):
         # The server itself refuses every statement that would end an XA transaction.
         return not self.closed and bool(self.raw.open)
 
-    def commit(self, xid: Xid, statements: Sequence[Statement] = ()) -> None:
+    def commit(self, xid: Xid, statements: Sequence[Statement] = (), *, ahead: bool = False) -> None:
         self._end(xid)
         self.execute(f"XA COMMIT {_spell(xid)} ONE PHASE")
         self._inside = False
@@ -119,12 +119,12 @@ class MysqlLink(Link):
         self.execute(f"XA ROLLBACK {_spell(xid)}")
         self._inside = False
 
-    def prepare(self, xid: Xid) -> str | None:
+    def prepare(self, xid: Xid, meanwhile: Callable[[], None] | None = None) -> str | None:
         self._end(xid)
         self.execute(f"XA PREPARE {_spell(xid)}")
         return ""
 
-    def finish(self, xid: Xid, *, commit: bool) -> None:
+    def finish(self, xid: Xid, *, commit: bool, ahead: bool = False) -> None:
         if xid.format_id < 0:
             raise XAError(codes.XAER_NOTA, f"there is no branch {xid}")
         try:

@@ -54,7 +54,12 @@ class DatabaseResource(Timed):
         self._holding(xid, states.end_call(flags), self._untie)
 
     def prepare(self, xid: Xid) -> int:
-        return self._holding(xid, Call.PREPARE, _conclude)
+        vote = None
+        try:
+            vote = self._holding(xid, Call.PREPARE, _conclude)
+        finally:
+            self.database.voted_yes = vote == codes.XA_OK
+        return vote
 
     def commit(self, xid: Xid, one_phase: bool = False) -> None:
         if states.commit_call(one_phase) is Call.COMMIT:
@@ -106,7 +111,7 @@ class DatabaseResource(Timed):
         for last_try in (False, True):
             link = None
             try:
-                link = self.database.take()
+                link = self.database.take(to_begin=True)
                 link.begin(xid, self._timeout)
                 break
             except BaseException as error:
@@ -171,7 +176,9 @@ class DatabaseResource(Timed):
                     if self._finish_here(branch, call):
                         return
             # One try only: after a lost answer, a second would say "no such branch" of our own work.
-            self.database.once(lambda link: link.finish(xid, commit=call is Call.COMMIT))
+            commit = call is Call.COMMIT
+            ahead = commit and branch is not None and branch.followed
+            self.database.once(lambda link: link.finish(xid, commit=commit, ahead=ahead))
         except (ConnectionLostError, RefusedError) as error:
             raise XAError(codes.XAER_RMFAIL, f"cannot {call.value} branch {xid} now: {error}") from error
 
@@ -214,8 +221,8 @@ def _conclude(branch: Branch, call: Call, statements: Sequence[Statement] = ()) 
         if fault := branch.fault():
             raise fault
         if call is Call.COMMIT_ONE_PHASE:
-            branch.link.commit(xid, statements)
-        elif branch.used and (evidence := branch.link.prepare(xid)) is not None:
+            branch.link.commit(xid, statements, ahead=branch.followed)
+        elif branch.used and (evidence := branch.link.prepare(xid, branch.meanwhile)) is not None:
             branch.prepared, branch.evidence = True, evidence
             # MySQL keeps a prepared branch on its connection.
             if branch.link.is_reusable():

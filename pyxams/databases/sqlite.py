@@ -82,7 +82,7 @@ class SqliteLink(Link):
     def is_open(self) -> bool:
         return not self.closed and bool(self.raw.in_transaction)
 
-    def commit(self, xid: Xid, statements: Sequence[Statement] = ()) -> None:
+    def commit(self, xid: Xid, statements: Sequence[Statement] = (), *, ahead: bool = False) -> None:
         self._close_cursors()
         try:
             self.execute("RELEASE pyxams_branch")

@@ -162,8 +162,8 @@ class _Worker:
                     continue
                 with watcher.handling(message, unit):
                     job.handler(message)
-            if consumer._feed.has_more and time.monotonic() - began < _QUICK:
-                unit.trail = self._tail.replace
+            if time.monotonic() - began < _QUICK * len(batch) and consumer._feed.has_more:
+                unit.followed, unit.trail = True, self._tail.replace
             transaction.commit()
             self._pause = 0.0
         except BaseException as error:

@@ -4,6 +4,7 @@ import contextlib
 import time
 from typing import NoReturn
 
+from pyxams.client.resource import BrokerResource
 from pyxams.databases.link import NoAnswerError
 from pyxams.errors import CannotCommitError, Error, OutcomeUnknownError
 from pyxams.manager import doubt, records, sharing
@@ -43,14 +44,19 @@ def prepare(unit: Unit, *, spare_last: bool = False) -> Branch | None:
             raise doom
         for branch in unit.branches:
             branch.end()
-            if branch.sql is not None and (fault := branch.sql.fault()):
-                raise fault
+            if branch.sql is not None:
+                if fault := branch.sql.fault():
+                    raise fault
+                branch.sql.followed = unit.followed and branch.sql.link.overlaps
         # Databases go first: they are likelier to refuse, and a message that is rolled back after its prepare loses
         # its place. They commit first too, so whoever gets an output can see the rows.
         unit.branches.sort(key=lambda each: 1 if each.sql is None else 2 if _decides(each) else 0)
         own = list(unit.branches)
         if unit.shared:
             sharing.collect_votes(unit)
+        if unit.followed and _can_vote_together(own):
+            _prepare_together(*own)
+            return None
         for branch in own:
             if spare_last and branch is own[-1] and (_decides(branch) or not any(b.prepared for b in unit.branches)):
                 return branch
@@ -95,6 +101,44 @@ def refuse(unit: Unit, cause: BaseException, reason: str = "") -> NoReturn:
 
 def _decides(branch: Branch) -> bool:
     return branch.ledger is not None and branch.sql is not None and branch.sql.used
+
+
+def _can_vote_together(branches: list[Branch]) -> bool:
+    """A database that will likely vote yes, and a broker where a wrong guess costs no message its place."""
+    if len(branches) != 2:
+        return False
+    first, second = branches
+    return (
+        first.sql is not None
+        and first.sql.followed
+        and first.sql.used
+        and first.ledger is None
+        and first.local.database.voted_yes
+        and isinstance(second.xa, BrokerResource)
+        and second.xa.keeps_places(second.entry.xid)
+    )
+
+
+def _prepare_together(database: Branch, broker: Branch) -> None:
+    """The broker's round trip and sync go on during the database's. The database's refusal is the one to report."""
+    assert database.sql is not None
+    refusals: list[Exception] = []
+
+    def meanwhile() -> None:
+        try:
+            broker.prepare()
+        except Exception as error:
+            refusals.append(error)
+
+    database.sql.meanwhile = meanwhile
+    try:
+        database.prepare()
+    finally:
+        database.sql.meanwhile = None
+    if refusals:
+        raise refusals[0]
+    if not broker.asked:
+        broker.prepare()
 
 
 def _commit_one_phase(unit: Unit, branch: Branch) -> None:

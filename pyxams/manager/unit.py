@@ -99,6 +99,8 @@ class Unit:
         self.shared = False
         # It fails through no fault of its inputs, so they come no nearer to the dead-letter queue.
         self.excused = False
+        # Set by a worker whose next transaction follows at once.
+        self.followed = False
         # Set by a worker that will see to the end of the brokers' phase two, while it starts its next transaction.
         self.trail: Callable[[Callable[[], None]], None] | None = None
         self.lock = threading.RLock()

@@ -10,6 +10,9 @@ MODES = {
     "two-phase": (("db.prepare", "mq.prepare"), "log.decide", ("db", "mq")),
     "last-resource": (("mq.prepare",), "db.commit_with", ("mq",)),
 }
+# As in a worker with a backlog: the votes go side by side, and the database's commit begins its next transaction.
+BUSY = {f"busy-{mode}": steps for mode, steps in MODES.items()}
+MODES |= BUSY
 KILLS = ("client", "broker", "database")
 # Inside a step, its own link is cut at a point of its request. Between steps, all links to one server are cut.
 CUTS = {"cut-before": "before", "cut-sent": "forwarded", "cut-answered": "answered", "cut-replied": "replied"}
@@ -55,6 +58,11 @@ class Cell(NamedTuple):
 
 
 def moments(mode):
+    if mode in BUSY:
+        plain = moments(mode.removeprefix("busy-"))
+        changed = ("db.prepare", "mq.prepare", "db.commit") if "two-phase" in mode else ("db.commit_with",)
+        yield from (each for each in plain if each.step in changed and not each.recovering)
+        return
     votes, decision, told = MODES[mode]
     yield Moment("after", "app.work")
     yield Moment("after", "db.end")
@@ -67,6 +75,11 @@ def moments(mode):
         yield Moment("inside", f"{each}.{course}", course, recovering=True)
 
 
+def transports(mode):
+    """Only OpenWire votes side by side, and the rest is the database's affair."""
+    return ("openwire",) if mode in BUSY else TRANSPORTS
+
+
 def victims(moment):
     return (*KILLS, *(CUTS if moment.when == "inside" else LINKS))
 
@@ -74,7 +87,8 @@ def victims(moment):
 def every_cell():
     return [
         Cell(transport, mode, moment, victim)
-        for transport, mode in itertools.product(TRANSPORTS, MODES)
+        for mode in MODES
+        for transport in transports(mode)
         for moment in moments(mode)
         for victim in victims(moment)
     ]
@@ -86,7 +100,7 @@ def sample(seed):
     spots = [(mode, moment) for mode in MODES for moment in moments(mode)]
     chance.shuffle(spots)
     for mode, moment in spots:
-        pairs = list(itertools.product(TRANSPORTS, victims(moment)))
+        pairs = list(itertools.product(transports(mode), victims(moment)))
         chance.shuffle(pairs)
         transport, victim = min(pairs, key=[(cell.transport, cell.victim) for cell in chosen].count)
         chosen.append(Cell(transport, mode, moment, victim))

@@ -22,7 +22,7 @@ def test_the_chosen_cells_cover_every_moment_of_each_mode_and_every_victim_on_ea
 
 @pytest.mark.parametrize("cell", CHOSEN, ids=str)
 def test_an_order_has_all_of_its_effects_or_none(open_shop, stack, cell):
-    trial = Trial(open_shop(cell.transport, LOGS[cell.mode]), cell, stack)
+    trial = Trial(open_shop(cell.transport, LOGS[cell.mode.removeprefix("busy-")]), cell, stack)
     trial.run()
     if trial.hidden:
         warnings.warn(f"the broker hid {trial.hidden} until its index was rebuilt", stacklevel=1)

@@ -7,7 +7,7 @@ import signal
 import pyxams
 from pyxams.transports.openwire.commands import Step
 from tests.crash import worker
-from tests.crash.cells import CUTS, KILLS
+from tests.crash.cells import BUSY, CUTS, KILLS
 from tests.crash.processes import Child
 from tests.crash.rival import Rival
 from tests.support import outside
@@ -45,7 +45,7 @@ class Trial:
         self.links = {"broker-link": Proxy(port), "database-link": Proxy(self.server.port)}
         for proxy in self.links.values():
             stack.enter_context(proxy)
-        self._options = {"last_resource": "db"} if cell.mode == "last-resource" else {}
+        self._options = {"last_resource": "db"} if cell.mode.endswith("last-resource") else {}
 
     def run(self):
         """Check that the outcome is whole, is the one promised, and leaves nothing behind."""
@@ -120,6 +120,7 @@ class Trial:
                 "orders": shop.orders,
                 "invoices": shop.invoices,
                 "moment": moment,
+                "busy": self.cell.mode in BUSY,
                 **plan,
             },
         )

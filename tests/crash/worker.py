@@ -56,6 +56,8 @@ def _transact(line, tm, plan):
         order = orders.receive(timeout=20)
         _check_in(line, ("received", order.body))
         Application().work(tm, order, plan["invoices"])
+        if plan["busy"]:
+            transaction._unit.followed = tm._runtime.resources["db"].database.voted_yes = True
         if plan["course"] == "rollback":
             transaction.enlist(Scripted(prepare=_refuse))
 

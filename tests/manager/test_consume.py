@@ -14,14 +14,14 @@ from tests.support.waiting import wait_for
 
 
 @contextlib.contextmanager
-def consuming(shop, tm, before=lambda order: None, **options):
-    def handler(order):
+def consuming(shop, tm, before=lambda order: None, handler=None, **options):
+    def bill(order):
         before(order)
         handle(tm, order.body, shop.invoices)
 
     stop = threading.Event()
     with ThreadPoolExecutor() as pool:
-        future = pool.submit(tm.consume, "mq", shop.orders, handler, stop=stop, **options)
+        future = pool.submit(tm.consume, "mq", shop.orders, handler or bill, stop=stop, **options)
         try:
             yield future
         finally:

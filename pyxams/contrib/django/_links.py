@@ -22,7 +22,7 @@ class Borrowed(Database):
         self.block: Any = None
         self.link: Link | None = None
 
-    def take(self) -> Link:
+    def take(self, *, to_begin: bool = False) -> Link:
         self.end()
         try:
             return self._borrow()

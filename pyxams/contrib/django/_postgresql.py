@@ -5,18 +5,20 @@ from typing import Any
 import psycopg
 
 from pyxams.databases.link import NoAnswerError
-from pyxams.databases.postgresql import PostgresLink, gid
+from pyxams.databases.postgresql import PostgresLink
 from pyxams.xa.xid import Xid
 
 
 class Postgresql(PostgresLink):
     owner: Any
+    # The connection goes back to Django, which must find it idle.
+    overlaps = False
 
     def begin(self, xid: Xid, patience: float) -> None:
         self.owner.open_block()
         try:
             # Through psycopg, which first sends BEGIN with the isolation level in Django's settings.
-            self.raw.execute(f"SET LOCAL pyxams.branch = '{gid(xid)}'", prepare=False)
+            self.raw.execute(self._new_mark(), prepare=False)
         except psycopg.Error as error:
             raise NoAnswerError(f"lost the connection to {self._url}: {error}") from None
 

@@ -1,0 +1,134 @@
+"""Our own requests to PostgreSQL, through psycopg's libpq layer: statements share a round trip, and waits time out."""
+
+import contextlib
+import time
+from collections.abc import Callable, Sequence
+
+import psycopg
+from psycopg import pq
+
+from pyxams.databases.link import NoAnswerError, Reason, RefusedError, Rows, Statement
+from pyxams.databases.url import DatabaseUrl
+from pyxams.transports.polling import Poll, poller
+from pyxams.xa import codes
+
+Results = list[pq.abc.PGresult]
+
+_FATAL, _SYNC = pq.ExecStatus.FATAL_ERROR, pq.ExecStatus.PIPELINE_SYNC
+_LONGEST = 86400.0
+_REASONS: dict[str, Reason] = {"42P01": "no-table", "3F000": "no-table", "23502": "null", "55P03": "locked"}
+_CODES = {"23": codes.XA_RBINTEGRITY, "40": codes.XA_RBDEADLOCK, "53": codes.XA_RBTRANSIENT}
+
+
+class ServerError(RefusedError):
+    state = ""
+    # The results of the request's statements that came before the one that failed.
+    before: Sequence[pq.abc.PGresult] = ()
+
+
+def bind(statement: Statement) -> str:
+    sql, values = statement
+    parts = [""] * (2 * len(values) + 1)
+    parts[::2], parts[1::2] = sql.rsplit("?", len(values)), map(literal, values)
+    return "".join(parts)
+
+
+def literal(value: str | float) -> str:
+    if isinstance(value, str):
+        return "E'" + value.replace("\\", "\\\\").replace("'", "''") + "'"
+    return repr(value)
+
+
+class Line:
+    """Raises ServerError, or else calls `hang_up` and raises NoAnswerError."""
+
+    def __init__(self, raw: psycopg.Connection, url: DatabaseUrl, timeout: float, hang_up: Callable[[], None]) -> None:
+        self._pg = raw.pgconn
+        self.socket = self._pg.socket
+        self.readable = poller(read=(self.socket,))
+        self._encoding = raw.info.encoding
+        self._url = url
+        self._timeout = timeout
+        self._hang_up = hang_up
+
+    def exchange(self, request: str | Sequence[str], meanwhile: Callable[[], None] | None = None) -> Results:
+        """Several strings go as a pipeline, for a statement that must be alone. `meanwhile` runs before the wait."""
+        try:
+            results = self._query(request, meanwhile) if isinstance(request, str) else self._pipeline(request)
+        except (psycopg.Error, OSError) as error:
+            self._hang_up()
+            raise NoAnswerError(f"lost the connection to {self._url}: {' '.join(str(error).split())}") from None
+        except BaseException:
+            self._hang_up()
+            raise
+        for position, result in enumerate(results):
+            if result.status == _FATAL:
+                raise self._failure(result, results[:position])
+        return results
+
+    def rows(self, result: pq.abc.PGresult) -> Rows:
+        def text(row: int, column: int) -> str | None:
+            value = result.get_value(row, column)
+            return None if value is None else value.decode(self._encoding)
+
+        return [tuple(text(row, column) for column in range(result.nfields)) for row in range(result.ntuples)]
+
+    def _query(self, sql: str, meanwhile: Callable[[], None] | None) -> Results:
+        pg = self._pg
+        pg.send_query(sql.encode(self._encoding))
+        self._flush()
+        if meanwhile is not None:
+            meanwhile()
+        results: Results = []
+        deadline = time.monotonic() + self._timeout
+        while True:
+            while pg.is_busy():
+                self._wait(self.readable, deadline)
+            if (result := pg.get_result()) is None:
+                return results
+            results.append(result)
+
+    def _pipeline(self, statements: Sequence[str]) -> Results:
+        pg = self._pg
+        pg.enter_pipeline_mode()
+        for sql in statements:
+            pg.send_query_params(sql.encode(self._encoding), None)
+        pg.pipeline_sync()
+        self._flush()
+        results: Results = []
+        deadline = time.monotonic() + self._timeout
+        # Each statement's result is followed by None.
+        for _ in range(2 * len(statements) + 1):
+            while pg.is_busy():
+                self._wait(self.readable, deadline)
+            if (result := pg.get_result()) is not None and result.status != _SYNC:
+                results.append(result)
+        pg.exit_pipeline_mode()
+        if len(results) != len(statements):
+            raise ConnectionError("a statement got no result")
+        return results
+
+    def _flush(self) -> None:
+        deadline = time.monotonic() + self._timeout
+        while self._pg.flush():
+            self._wait(poller(read=(self.socket,), write=(self.socket,)), deadline)
+
+    def _wait(self, ready: Poll, deadline: float) -> None:
+        left = deadline - time.monotonic()
+        if not ready(1000 * min(left, _LONGEST) if left > 0 else 0) and left < _LONGEST:
+            raise TimeoutError(f"no answer in {self._timeout:g} s")
+        self._pg.consume_input()
+
+    def _failure(self, result: pq.abc.PGresult, before: Results) -> Exception:
+        message = " ".join(result.error_message.decode(self._encoding, "replace").split())
+        # Only a plain ERROR says that the request failed. A server that is going down may have committed first.
+        if result.error_field(pq.DiagnosticField.SEVERITY_NONLOCALIZED) != b"ERROR":
+            self._hang_up()
+            return NoAnswerError(f"lost the connection to {self._url}: {message}")
+        state = (result.error_field(pq.DiagnosticField.SQLSTATE) or b"").decode()
+        code = _CODES.get(state[:2], codes.XA_RBROLLBACK)
+        error = ServerError(f"{self._url}: {message}", _REASONS.get(state, "other"), code)
+        error.state, error.before = state, before
+        with contextlib.suppress(KeyError):
+            error.__cause__ = psycopg.errors.lookup(state)(message)
+        return error
