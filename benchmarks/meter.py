@@ -1,19 +1,21 @@
 """The clock inside a Python worker. Relay.java keeps the same one."""
 
 import cProfile
-import itertools
 import json
 import resource
 import sys
 import time
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 
 @dataclass(frozen=True, kw_only=True)
 class Job:
-    """Handle `lead` messages untimed and then `count` timed, from each of `sources`."""
+    """Handle `lead` messages untimed and then `count` timed, from each of `sources`.
+
+    After each number of timed messages in `pauses`, a Python worker stops its clock and waits for the word again.
+    """
 
     driver: str
     url: str
@@ -27,6 +29,7 @@ class Job:
     last_resource: bool = False
     tuned: bool = False
     profile: str | None = None
+    pauses: list[int] = field(default_factory=list)
 
 
 class Meter:
@@ -35,7 +38,9 @@ class Meter:
     def __init__(self, job: Job) -> None:
         self.handled = 0
         self._job = job
-        self._marks: list[float] = []
+        self._cycles: list[float] = []
+        self._marked: float | None = None
+        self._pauses = set(job.pauses)
         self._first = self._messages = self._switches = 0
         self._cpu = 0.0
         self._profile = cProfile.Profile() if job.profile else None
@@ -44,11 +49,17 @@ class Meter:
         """False once enough is timed."""
         if self._messages:
             return False
-        if not self._marks:
+        if self._marked is None:
             if self.handled < self._job.lead:
                 return True
             self._start()
-        self._marks.append(time.perf_counter())
+            self._marked = time.perf_counter()
+        else:
+            earlier, self._marked = self._marked, time.perf_counter()
+            self._cycles.append(self._marked - earlier)
+        if self.handled - self._first in self._pauses:
+            _await_word()
+            self._marked = time.perf_counter()
         if self.handled - self._first < self._job.count:
             return True
         self._stop()
@@ -61,14 +72,11 @@ class Meter:
             self.handled += 1
 
     def result(self) -> dict[str, Any]:
-        cycles = [later - earlier for earlier, later in itertools.pairwise(self._marks)]
-        lane = {"handled": self.handled, "messages": self._messages, "cycles": cycles}
+        lane = {"handled": self.handled, "messages": self._messages, "cycles": self._cycles}
         return {"lanes": [lane], "cpu": self._cpu, "switches": self._switches}
 
     def _start(self) -> None:
-        print(json.dumps({"ready": True}), flush=True)
-        if not sys.stdin.readline():
-            raise SystemExit("the harness has gone")
+        _await_word()
         self._first, self._cpu, self._switches = self.handled, time.process_time(), _switches()
         if self._profile:
             self._profile.enable()
@@ -78,6 +86,12 @@ class Meter:
         self._cpu, self._switches = time.process_time() - self._cpu, _switches() - self._switches
         if self._profile and self._job.profile:
             self._profile.dump_stats(self._job.profile)
+
+
+def _await_word() -> None:
+    print(json.dumps({"ready": True}), flush=True)
+    if not sys.stdin.readline():
+        raise SystemExit("the harness has gone")
 
 
 def _switches() -> int:

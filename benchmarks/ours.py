@@ -1,4 +1,4 @@
-"""The workload on pyxams, through its public API and with its defaults."""
+"""The workload on pyxams, through its public API and with its defaults. Tuned, a batch's rows go in one call."""
 
 import os
 import uuid
@@ -51,15 +51,25 @@ def consume(job: Job, meter: Meter) -> None:
         log=f"sqlite:///{job.folder}/decisions.log",
         last_resource="db" if job.last_resource else None,
     )
-    transaction = None
+    transaction: pyxams.Transaction | None = None
+    rows: list[tuple[int, str]] = []
+
+    def flush() -> None:
+        tm.connection("db").cursor().executemany(INSERT, rows)
+        rows.clear()
 
     def bill(order: pyxams.Message) -> None:
         nonlocal transaction
         assert isinstance(order.body, str)
-        if job.batch == 1 or transaction is not (transaction := tm.current()):  # noqa: SIM102
+        if job.batch == 1 or transaction is not (transaction := tm.current()):
             if not meter.mark():
                 tm.stop()
-        tm.connection("db").execute(INSERT, [int(order.body[:10]), order.body])
+            if job.tuned and transaction:
+                transaction.before_completion(flush)
+        if job.tuned:
+            rows.append((int(order.body[:10]), order.body))
+        else:
+            tm.connection("db").execute(INSERT, [int(order.body[:10]), order.body])
         tm.session("mq").send(job.sink, order.body)
         meter.handled += 1
 

@@ -2,7 +2,7 @@
 
 import contextlib
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Generator, Sequence
 from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -16,6 +16,8 @@ from tests.support import java
 
 # More than any contender prefetches, so that messages keep arriving until the clock stops.
 SPARE = 1000
+# Enough for a new worker to fill its statement caches, and for its SQLite logs to stop growing.
+LEAD = 250
 _HERE = Path(__file__).parent
 # The optimising compiler starts after a fifth of the usual calls, so that a short warm-up reaches it.
 _JVM = ("-Xms512m", "-XX:CompileThresholdScaling=0.2", "-Dorg.jboss.logging.provider=slf4j")
@@ -46,6 +48,20 @@ class Runner:
 
     def run(self, who: Contender, count: int, *, profile: Path | None = None, watcher: Watcher | None = None) -> Run:
         """Time `count` messages. `profile` and `watcher`, which is given a process id, are for the first worker."""
+        *_, run = self.laps(who, count, profile=profile, watcher=watcher)
+        assert run is not None
+        return run
+
+    def laps(
+        self,
+        who: Contender,
+        count: int,
+        pauses: Sequence[int] = (),
+        *,
+        profile: Path | None = None,
+        watcher: Watcher | None = None,
+    ) -> Generator[Run | None, None, None]:
+        """Yields None while the workers wait, at the start and at each pause, and last of all the checked run."""
         stage = self.stage
         job = Job(
             driver=who.driver,
@@ -54,11 +70,12 @@ class Runner:
             folder=str(stage.folder),
             sources=[source(lane) for lane in range(who.lanes)],
             sink=SINK,
-            lead=max(10, who.batch),
+            lead=max(3 * who.batch, min(LEAD, count // who.lanes)),
             count=max(1, count // who.lanes),
             batch=who.batch,
             last_resource=who.last_resource,
             tuned=who.tuned,
+            pauses=list(pauses),
         )
         loaded = job.lead + job.count + 3 * who.batch + self._spare
         stage.load(who.lanes, loaded, database=who.database)
@@ -71,16 +88,18 @@ class Runner:
                 for worker, queue in zip(workers, job.sources, strict=True):
                     file = str(profile) if profile and worker is workers[0] else None
                     worker.say(asdict(replace(job, sources=[queue], profile=file)))
-            for worker in workers:
-                worker.hear(120)
-            if watcher:
-                stack.enter_context(watcher(workers[0].pid))
-            for worker in workers:
-                worker.say("go")
+            for lap in range(len(pauses) + 1):
+                for worker in workers:
+                    worker.hear(120 + count / 10 * bool(lap))
+                yield None
+                if watcher and not lap:
+                    stack.enter_context(watcher(workers[0].pid))
+                for worker in workers:
+                    worker.say("go")
             results: list[dict[str, Any]] = [worker.hear(120 + count / 10) for worker in workers]
         lanes = [lane for result in results for lane in result["lanes"]]
         stage.check(loaded, [lane["handled"] for lane in lanes], database=who.database)
-        return Run(
+        yield Run(
             messages=sum(lane["messages"] for lane in lanes),
             seconds=max(sum(lane["cycles"]) for lane in lanes),
             cycles=[cycle for lane in lanes for cycle in lane["cycles"]],

@@ -63,6 +63,7 @@ NARAYANA = Contender("Narayana", "narayana", database=True)
 NARAYANA_100 = replace(NARAYANA, batch=100)
 STOMP_PY = Contender("stomp.py", "stomp.py", "stomp", tuned=True)
 UNSAFE = Contender("two plain commits (unsafe)", "unsafe", database=True)
+BARE = Contender("bare OpenWire loop", "bare")
 OUTBOX = Contender("outbox and relay", "outbox", database=True)
 
 XA = Contender("pyxams XA, OpenWire", "xa")
@@ -84,8 +85,10 @@ ROWS = {
     "batch-single-stomp": _row("Batches of 100 to 1, STOMP", BATCH_STOMP, NARAYANA, 10, (3, 103)),
     "batch-openwire": _row("Batches of 100, OpenWire", BATCH, NARAYANA_100, 1.0, (3, 103)),
     "batch-stomp": _row("Batches of 100, STOMP", BATCH_STOMP, NARAYANA_100, 1.0, (3, 103)),
+    "many": _row("Batches of 100 with executemany, OpenWire", replace(BATCH, tuned=True), NARAYANA_100, None, (3, 4)),
     "four-two-phase": _row("Four workers, two phases", replace(FULL, lanes=4), replace(NARAYANA, lanes=4), 1.0, None),
     "four-last": _row("Four workers, PostgreSQL last", replace(LAST, lanes=4), replace(NARAYANA, lanes=4), 1.0, None),
+    "bare": Row("A client that only splices bytes", BARE, JAVA, steps=(2, 2)),
     "unsafe": Row("PostgreSQL last, OpenWire", LAST, UNSAFE),
     "outbox": Row("PostgreSQL last, OpenWire", LAST, OUTBOX),
 }

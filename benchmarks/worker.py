@@ -3,7 +3,7 @@
 import json
 import sys
 
-from benchmarks import ours, patterns, plain_stomp
+from benchmarks import bare, ours, patterns, plain_stomp
 from benchmarks.meter import Job, Meter
 
 DRIVERS = {
@@ -11,6 +11,7 @@ DRIVERS = {
     "local": ours.local,
     "consume": ours.consume,
     "stomp.py": plain_stomp.relay,
+    "bare": bare.relay,
     "unsafe": patterns.unsafe,
     "outbox": patterns.outbox,
 }

@@ -29,8 +29,20 @@ def test_a_row_is_measured_reported_and_drawn(runner):
     assert ratio in "".join(ElementTree.fromstring(chart.draw(results)).itertext())
 
 
+@pytest.mark.parametrize("row", ["bare", "many"])
+def test_a_contender_with_a_way_of_its_own_passes_the_check(runner, row):
+    who = table.ROWS[row].ours
+    assert runner.run(who, 2 * who.batch).messages >= 2 * who.batch
+
+
+def test_a_worker_does_nothing_while_it_is_paused(runner):
+    laps = runner.laps(table.LAST, 6, [2, 4])
+    rows = [runner.stage.database.query("select count(*) from invoices")[0][0] for _ in laps]
+    assert [count - rows[0] for count in rows[:3]] == [0, 2, 4]
+
+
 def test_a_contender_that_writes_no_rows_gets_no_figure(runner):
-    with pytest.raises(WrongOutputError, match="rows: 15 missing"):
+    with pytest.raises(WrongOutputError, match="rows: 10 missing"):
         runner.run(replace(table.LOCAL, database=True), 5)
 
 

@@ -14,13 +14,14 @@ from typing import Any
 
 from benchmarks import table
 from benchmarks.child import ROOT, Child
-from benchmarks.runner import Runner
+from benchmarks.runner import SPARE, Runner
 from benchmarks.stage import SINK, Stage, WrongOutputError, bodies, body, compare, source
 from tests.support import outside
 
 WORKLOADS = {"local": table.LOCAL, "xa": table.XA, "two-phase": table.FULL, "last": table.LAST}
 _LINEAR = "10× is linear"
 _LONGEST = 1800
+_TURNS = 40
 
 
 @dataclass(frozen=True)
@@ -47,18 +48,31 @@ class Line:
 
 
 def steady(options: Options) -> Iterator[Line]:
+    """A machine drifts in the minutes between the two tenths, so a twin does the first one in turns with the last."""
     count = options.sized(200_000)
+    tenth = count // 10
+    turns = range(0, tenth, -(-tenth // _TURNS))
     for transport in options.transports:
-        with Stage() as stage:
-            runner, who = Runner(stage), replace(WORKLOADS[options.workload], transport=transport)
-            # A cold broker would slow the first tenth, and hide a decline.
-            runner.run(who, count // 20 + 1)
-            cycles, tenth = runner.run(who, count).cycles, count // 10
-        rates = [tenth / sum(cycles[start : start + tenth]) for start in range(0, count, tenth)]
-        ratio = rates[-1] / rates[0]
+        who = replace(WORKLOADS[options.workload], transport=transport)
+        with Stage() as aged, Stage() as fresh:
+            for stage in (aged, fresh):
+                # A cold broker would slow the first tenth, and hide a decline.
+                Runner(stage).run(who, count // 20 + 1)
+            # Each has one turn more than is compared, so that neither is checked while the other is timed.
+            whole = Runner(aged).laps(who, count + 1, [*(count - tenth + each for each in turns), count])
+            twin = Runner(fresh, spare=SPARE + count - tenth).laps(who, tenth + 1, [*turns[1:], tenth])
+            with contextlib.closing(whole), contextlib.closing(twin):
+                next(whole)
+                for _ in range(len(turns) + 1):
+                    next(whole), next(twin)
+                long, short = next(whole), next(twin)
+        assert long is not None and short is not None
+        rates = [tenth / sum(long.cycles[start : start + tenth]) for start in range(0, count, tenth)]
+        first = tenth / sum(short.cycles[:tenth])
+        ratio = rates[-1] / first
         what = f"{count:,} transactions ({options.workload}): last tenth to first"
-        result = f"{ratio:.2f}× ({rates[0]:,.0f} a second, then {rates[-1]:,.0f})"
-        yield Line(what, transport, result, "0.9× or more", ratio >= 0.9, {"rates": rates})
+        result = f"{ratio:.2f}× ({first:,.0f} a second, then {rates[-1]:,.0f})"
+        yield Line(what, transport, result, "0.9× or more", ratio >= 0.9, {"rates": rates, "twin": first})
 
 
 def backlog(options: Options) -> Iterator[Line]:
