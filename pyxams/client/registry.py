@@ -16,9 +16,16 @@ _MOST_DORMANT = 50_000
 
 class Registry:
     def __init__(self) -> None:
-        self.reset()
+        self._reset()
 
-    def reset(self) -> None:
+    def disown(self) -> None:
+        """After a fork, the branches are the parent's."""
+        for named in self._by_xid.values():
+            for branch in named:
+                branch.listed = False
+        self._reset()
+
+    def _reset(self) -> None:
         self._lock = threading.RLock()
         self._changed = threading.Condition(self._lock)
         # One xid may name a branch on each of several brokers.
@@ -89,4 +96,4 @@ def _expire(branch: Branch) -> None:
 
 registry = Registry()
 if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=registry.reset)
+    os.register_at_fork(after_in_child=registry.disown)

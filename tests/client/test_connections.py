@@ -187,6 +187,39 @@ def test_a_forked_child_gets_a_clear_error_and_leaves_the_parent_unharmed(target
     assert outside.bodies(target.broker, queue) == ["child", "parent"]
 
 
+HEIR = """
+    import os, signal, threading
+    session = pyxams.connect(url, name=name).xa_session()
+    xa, xid, consumer = session.xa_resource, pyxams.Xid(1, name.encode()), session.consumer(queue + "_in")
+    xa.start(xid)
+    session.send(queue, "parent")
+    xa.end(xid)
+    # As if another thread were receiving at the moment of the fork.
+    locker = threading.Thread(target=consumer._feed._lock.acquire)
+    locker.start()
+    locker.join()
+    if os.fork() == 0:
+        signal.alarm(10)
+        told = []
+        for call in (lambda: xa.rollback(xid), lambda: xa.prepare(xid), lambda: consumer.wait(0)):
+            try:
+                told.append(call())
+            except pyxams.Error as error:
+                told.append("connect again after fork" in str(error))
+        print(told)
+        os._exit(0)
+    os.wait()
+    xa.commit(xid, one_phase=True)
+"""
+
+
+@pair
+def test_a_forked_child_cannot_speak_for_its_parents_branch(target, spawn, name, queue):
+    parent = spawn(HEIR, url=target.url, name=name, queue=queue)
+    assert (parent.first_line, parent.wait(PATIENCE)) == ("[True, True, True]", 0)
+    assert outside.bodies(target.broker, queue) == ["parent"]
+
+
 INTERRUPTED = """
     import signal
     signal.signal(signal.SIGINT, signal.default_int_handler)
