@@ -53,13 +53,16 @@ class Feed:
 
     @property
     def has_more(self) -> bool:
-        """A guess, which reads nothing."""
-        return bool(self._ready or self._arrived) or self.transport.link.has_backlog()
+        """Whether a further message has come. It reads nothing."""
+        return bool(self._ready or self._arrived or self.transport.link.postponed)
 
     def is_plainly_ready(self) -> bool:
         """The short way to what `wait` would find: the next delivery is here, and nothing is special about it."""
+        # Before the lock, which a forked child may find taken for good.
+        if self.transport.link.error is not None:
+            return False
         with self._lock:
-            if self.closed or self._closing or self._delayed or self.transport.link.error is not None:
+            if self.closed or self._closing or self._delayed:
                 return False
             if not self._ready:
                 if not self._arrived or not self.ledger.is_clear(self._arrived[0].message):
@@ -127,7 +130,7 @@ class Feed:
             if self._lent or self.closed or not (self._closing or self._releasing):
                 return
             self.closed = True
-            unsettled = [*self._ready, *(each for _, _, held in self._delayed for each in held)]
+            unsettled = [*self._ready, *self._arrived.copy(), *(each for _, _, held in self._delayed for each in held)]
         self._remember(unsettled)
         with contextlib.suppress(Error):
             self._subscription.close()
@@ -143,10 +146,10 @@ class Feed:
         with self._lock:
             at_once = []
             for delivery in deliveries:
-                failures = self._recall(delivery)
+                before, failures = delivery.message._failures, self._recall(delivery)
                 if is_exhausted(self.policy, failures):
                     self._arrived.appendleft(delivery)
-                elif not (failures and self._hold(delivery)):
+                elif failures == before or not self._hold(delivery):
                     at_once.append(delivery)
             self._ready.extendleft(reversed(at_once))
         self._stirred = True

@@ -1,6 +1,7 @@
 """A database, with its idle connections and the branches that this process has in it."""
 
 import contextlib
+import functools
 import os
 import threading
 import time
@@ -8,6 +9,7 @@ import weakref
 from collections.abc import Callable
 from typing import TYPE_CHECKING, TypeVar
 
+from pyxams.databases.deadlines import deadlines
 from pyxams.databases.link import Link, NoAnswerError
 from pyxams.databases.url import DatabaseUrl
 from pyxams.errors import ConnectionLostError, Error, UsageError
@@ -54,7 +56,8 @@ class Database:
         self._private = private
         self._dialect = _dialect(url.kind)
         self._idle: list[Link] = []
-        self._ahead: list[Link] = []
+        # By thread, the idle link that has begun its next transaction.
+        self._ahead: dict[int, Link] = {}
         self._lock = threading.RLock()
         self._returned = threading.Condition(self._lock)
         self._quiescing = False
@@ -82,11 +85,10 @@ class Database:
             self.give_back(self.take())
         return self._can_prepare
 
-    def take(self, *, to_begin: bool = False) -> Link:
+    def take(self) -> Link:
         while True:
             with self._lock:
-                pool = (self._ahead or self._idle) if to_begin else (self._idle or self._ahead)
-                link = pool.pop() if pool else None
+                link = self._ahead.pop(threading.get_ident(), None) or (self._idle.pop() if self._idle else None)
             if link is None:
                 return self.connect()
             if link.identity == self._identity and link.is_reusable():
@@ -94,26 +96,16 @@ class Database:
             link.close()
 
     def give_back(self, link: Link) -> None:
-        if not link.closed and not self._closed and link.is_reusable():
-            with self._lock:
-                (self._idle if link.ahead_since is None else self._ahead).append(link)
-        else:
+        if link.closed or self._closed or not link.is_reusable():
             link.close()
-
-    def unclaimed(self) -> list[Link]:
-        """The links that began a transaction ahead, for work that has not come."""
-        before = time.monotonic() - _UNCLAIMED
+            return
         with self._lock:
-            return [link for link in self._ahead if (link.ahead_since or 0) < before]
-
-    def fall_back(self) -> None:
-        with self._lock:
-            unclaimed = self.unclaimed()
-            self._ahead = [link for link in self._ahead if link not in unclaimed]
-        for link in unclaimed:
-            with contextlib.suppress(Error):
-                link.fall_back()
-            self.give_back(link)
+            if (thread := link.ahead_for) is None:
+                self._idle.append(link)
+            elif self._ahead.setdefault(thread, link) is link:
+                deadlines.set(link, time.monotonic() + _UNCLAIMED, functools.partial(self._fall_back, thread, link))
+            else:
+                link.close()
 
     def once(self, request: Callable[[Link], _T]) -> _T:
         """Lend a link to `request`, with no second try."""
@@ -143,7 +135,7 @@ class Database:
 
     def drop_idle(self) -> None:
         with self._lock:
-            idle, self._idle, self._ahead = self._idle + self._ahead, [], []
+            idle, self._idle, self._ahead = [*self._idle, *self._ahead.values()], [], {}
         for link in idle:
             link.close()
 
@@ -154,6 +146,16 @@ class Database:
             with branch.lock:
                 branch.discard()
         self.drop_idle()
+
+    def _fall_back(self, thread: int, link: Link) -> None:
+        """The work for which the link began a transaction has not come."""
+        with self._lock:
+            if self._ahead.get(thread) is not link:
+                return
+            del self._ahead[thread]
+        with contextlib.suppress(Error):
+            link.fall_back()
+        self.give_back(link)
 
     def _quiesce(self) -> None:
         self._lock.acquire()

@@ -48,8 +48,8 @@ class Link(ABC):
     closed = False
     # Whether the verbs heed `meanwhile` and `ahead`. If not, they are never given.
     overlaps = False
-    # When an idle link began a transaction ahead, which has done nothing and waits for the next `begin`.
-    ahead_since: float | None = None
+    # The thread for which an idle link has begun a transaction ahead. That has done nothing, and waits for `begin`.
+    ahead_for: int | None = None
 
     def __init__(self) -> None:
         _links.add(self)

@@ -3,6 +3,7 @@
 import binascii
 import contextlib
 import itertools
+import threading
 import time
 import weakref
 from base64 import b64decode, b64encode
@@ -72,6 +73,7 @@ class PostgresLink(Link):
         self._cursors: weakref.WeakSet[psycopg.ServerCursor[Any]] = weakref.WeakSet()
         # The value of pyxams.branch in the open transaction, and in no other on this connection.
         self._mark = ""
+        self._ahead_since = 0.0
         try:
             described = self.execute(f"{_OWN_SESSION}; {_DESCRIBE}" if private else _DESCRIBE)
         except (NoAnswerError, RefusedError) as error:
@@ -90,19 +92,19 @@ class PostgresLink(Link):
         return self._line.rows(self._exchange(sql)[-1])
 
     def is_reusable(self) -> bool:
-        expected = _IDLE if self.ahead_since is None else _IN_TRANSACTION
+        expected = _IDLE if self.ahead_for is None else _IN_TRANSACTION
         # An idle server says nothing, unless it is hanging up.
         return not self.closed and self._pg.transaction_status == expected and not self._line.readable(0)
 
     def begin(self, xid: Xid, patience: float) -> None:
-        if self.ahead_since is not None and time.monotonic() - self.ahead_since < _FRESH:
-            self.ahead_since = None
+        if self.ahead_for == threading.get_ident() and time.monotonic() - self._ahead_since < _FRESH:
+            self.ahead_for = None
         else:
             self._exchange(f"BEGIN; {self._new_mark()}")
 
     def fall_back(self) -> None:
-        if self.ahead_since is not None:
-            self.ahead_since = None
+        if self.ahead_for is not None:
+            self.ahead_for = None
             self._line.exchange("ROLLBACK")
 
     def is_open(self) -> bool:
@@ -221,12 +223,12 @@ class PostgresLink(Link):
                 raise
             self.close()
             return list(error.before)
-        self.ahead_since = sent
+        self.ahead_for, self._ahead_since = threading.get_ident(), sent
         return results
 
     def _exchange(self, request: str | list[str], meanwhile: Callable[[], None] | None = None) -> Results:
         if self.closed:
             raise NoAnswerError(f"the connection to {self._url} is closed")
-        if self.ahead_since is not None:
+        if self.ahead_for is not None:
             self.fall_back()
         return self._line.exchange(request, meanwhile)

@@ -111,7 +111,7 @@ class DatabaseResource(Timed):
         for last_try in (False, True):
             link = None
             try:
-                link = self.database.take(to_begin=True)
+                link = self.database.take()
                 link.begin(xid, self._timeout)
                 break
             except BaseException as error:

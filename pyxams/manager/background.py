@@ -9,14 +9,13 @@ import time
 from collections import deque
 from typing import TYPE_CHECKING
 
-from pyxams.databases.database import Database
 from pyxams.errors import Error
 from pyxams.manager import records, recovery, xids
 from pyxams.manager.branch import Branch
 from pyxams.manager.completion import Completion
 from pyxams.manager.lane import Lane
 from pyxams.manager.ledger import Ledger
-from pyxams.manager.resources import ForeignResource, Resource, SqlResource
+from pyxams.manager.resources import ForeignResource, Resource
 from pyxams.manager.survey import PERSON, WAIT, Finding, why_not
 
 if TYPE_CHECKING:
@@ -46,11 +45,6 @@ class Background:
         self._tidy = Lane("tidying", lambda: self._report("", recovery.tidy(runtime, act=True)), _TICK)
         self._chores = Lane("timeouts", self._clear_abandoned, _TICK)
         self._flushes = {each: Lane("deletion", functools.partial(_flush, each), _TICK) for each in runtime.ledgers()}
-        self._spares = {
-            each.database: Lane("idle connections", functools.partial(_fall_back, each.database), _TICK)
-            for each in runtime.resources.values()
-            if isinstance(each, SqlResource)
-        }
         self._retries: dict[str, tuple[Lane, deque[_Retry]]] = {}
         self._adopted: set[Branch] = set()
         self._watched: set[str] = set()
@@ -75,7 +69,7 @@ class Background:
         """Give each pending branch one more try."""
         self._stopping.set()
         retries = [lane for lane, _ in list(self._retries.values())]
-        others = [*self._scans, self._tidy, self._chores, *self._flushes.values(), *self._spares.values()]
+        others = [*self._scans, self._tidy, self._chores, *self._flushes.values()]
         for lane in others:
             lane.stop()
         for lane in retries:
@@ -121,9 +115,6 @@ class Background:
             self._chores.wake()
             for ledger, lane in self._flushes.items():
                 if ledger.finished():
-                    lane.wake()
-            for database, lane in self._spares.items():
-                if database.unclaimed():
                     lane.wake()
             try:
                 self._tick()
@@ -207,9 +198,4 @@ class Background:
 def _flush(ledger: Ledger) -> bool:
     with contextlib.suppress(Error):
         ledger.flush()
-    return True
-
-
-def _fall_back(database: Database) -> bool:
-    database.fall_back()
     return True

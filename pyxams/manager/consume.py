@@ -162,8 +162,12 @@ class _Worker:
                     continue
                 with watcher.handling(message, unit):
                     job.handler(message)
-            if time.monotonic() - began < _QUICK * len(batch) and consumer._feed.has_more:
-                unit.followed, unit.trail = True, self._tail.replace
+            if time.monotonic() - began < _QUICK * len(batch):
+                feed = consumer._feed
+                # Only for a message that is already here, so that its transaction's now() is never before its sending.
+                unit.followed = feed.has_more and job.batch_size == 1
+                if feed.has_more or feed.transport.link.has_unread():
+                    unit.trail = self._tail.replace
             transaction.commit()
             self._pause = 0.0
         except BaseException as error:

@@ -137,22 +137,21 @@ class Runtime:
     def _tie(self, seat: Seat) -> None:
         """Before each send and receive, put the session in the current transaction."""
         unit = self.require(f"a session of {seat.resource}")
-        tied = seat.branch
-        if tied is not None and tied.tie is Tie.ACTIVE and unit.branch_of(seat.xa) is tied:
+        tied, thread = seat.branch, threading.get_ident()
+        if tied is not None and tied.tie is Tie.ACTIVE and seat.thread == thread and unit.branch_of(seat.xa) is tied:
             unit.check_working()
-            seat.thread = threading.get_ident()
             return
         with seat.lock:
             tied = seat.branch
             if tied is not None and tied.tie is Tie.ACTIVE and unit.branch_of(seat.xa) is not tied:
                 # Tasks take turns on a thread. Between threads, a message could land in the wrong transaction.
-                if seat.thread != threading.get_ident():
+                if seat.thread != thread:
                     raise TransactionStateError(
                         "this session is at work in another thread's transaction; call tm.session() in each thread"
                     )
                 with contextlib.suppress(Error):
                     tied.end()
-            seat.branch, seat.thread = unit.join(seat.xa, seat.resource), threading.get_ident()
+            seat.branch, seat.thread = unit.join(seat.xa, seat.resource), thread
 
     def _build(self, name: str, settings: ResourceSettings) -> Resource:
         if isinstance(settings, BrokerSettings):

@@ -139,9 +139,8 @@ class Link:
         self.fail(f"timed out after {self.timeout:g} s waiting for {what}; {_FULL}")
         self.check()
 
-    def has_backlog(self) -> bool:
-        """Whether anything has come that is not yet dealt with."""
-        return bool(self.postponed) or (self.error is None and bool(poller(read=(self._number,))(0)))
+    def has_unread(self) -> bool:
+        return self.error is None and bool(poller(read=(self._number,))(0))
 
     def wake(self) -> None:
         """Make every waiter test its condition again."""
@@ -248,7 +247,7 @@ class Link:
                 if self._reading or seen != self._reads:
                     seen = self._reads
                     self._failed.wait(_TICK)
-                elif readable(2000 * _TICK) and seen == self._reads and not self._reading:
+                elif (self.postponed or readable(2000 * _TICK)) and seen == self._reads and not self._reading:
                     self.wait(lambda: False, 0)
                     seen += 1
                 self._beat(readable)

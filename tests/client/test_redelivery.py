@@ -69,6 +69,39 @@ def test_others_flow_during_a_back_off_but_not_the_same_group(target, connect, q
     assert take_bodies(consumer, 3) == ["b1", "a1", "a2"]
 
 
+def roll_back_after_prepare(session, consumer, xid, *, excused=False):
+    xa = session.xa_resource
+    xa.start(xid)
+    [body] = take_bodies(consumer)
+    xa.end(xid)
+    xa.prepare(xid)
+    if excused:
+        xa.excuse(xid)
+    xa.rollback(xid)
+    return body
+
+
+@pytest.mark.targets("classic6-openwire")
+def test_an_excused_rollback_after_prepare_starts_no_back_off(target, connect, name, queue):
+    outside.put(target.broker, queue, ["a"])
+    session = connect(target, redelivery=pyxams.RedeliveryPolicy(delay=0.3)).xa_session()
+    consumer, xid = session.consumer(queue), pyxams.Xid(1, name.encode())
+    for excused in (False, False, True):
+        assert roll_back_after_prepare(session, consumer, xid, excused=excused) == "a"
+    assert consumer.wait(0)
+
+
+@pytest.mark.targets("classic6-openwire")
+def test_a_last_failure_after_prepare_outlives_its_consumer(target, connect, name, queue):
+    outside.put(target.broker, queue, ["poison", "good"])
+    policy = pyxams.RedeliveryPolicy(max_redeliveries=0, dead_letter_queue=f"{queue}_dead")
+    session, xid = connect(target, redelivery=policy).xa_session(), pyxams.Xid(1, name.encode())
+    for expected in ("poison", "good"):
+        with session.consumer(queue) as consumer:
+            assert roll_back_after_prepare(session, consumer, xid) == expected
+    assert outside.bodies(target.broker, f"{queue}_dead") == ["poison"]
+
+
 def test_a_message_that_is_not_persistent_is_dead_lettered_too(target, connect, queue, unique):
     dead = unique("dead")
     session = connect(target, redelivery=pyxams.RedeliveryPolicy(max_redeliveries=0, dead_letter_queue=dead)).session()

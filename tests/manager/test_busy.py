@@ -3,6 +3,7 @@
 import re
 import threading
 import time
+from concurrent.futures import ThreadPoolExecutor
 
 import psycopg
 import pytest
@@ -63,16 +64,38 @@ def test_a_commit_begins_the_next_transaction(shop, options):
 
 @modes
 def test_a_transaction_that_nobody_claims_is_ended(shop, options, monkeypatch):
-    tm, go_on = shop.open(**options), threading.Event()
-    bill = billing(shop, tm)
-    with consuming(shop, tm, handler=lambda order: bill(order) if order.body < "04" else go_on.wait(60)):
-        try:
-            wait_for(lambda: len(shop.rows()) == 4 and shop.db.query(OPEN) == [(1,)])
-            monkeypatch.setattr(database, "_UNCLAIMED", 0.1)
-            wait_for(lambda: shop.db.query(OPEN) == [(0,)])
-        finally:
-            go_on.set()
+    monkeypatch.setattr(database, "_UNCLAIMED", 0.1)
+    go_on = threading.Event()
+    with Proxy(shop.db.server.port, record=True) as proxy:
+        tm = shop.open({"db": proxy.url_for(shop.db.url)}, **options)
+        bill = billing(shop, tm)
+        with consuming(shop, tm, handler=lambda order: bill(order) if order.body < "04" else go_on.wait(60)):
+            try:
+                wait_for(lambda: len(shop.rows()) == 4 and b"ROLLBACK" in proxy.requests)
+                wait_for(lambda: shop.db.query(OPEN) == [(0,)])
+            finally:
+                go_on.set()
+        tm.close()
     assert shop.rows() == BODIES[:4]
+
+
+@modes
+def test_another_thread_does_not_get_the_transaction_that_was_begun_ahead(shop, options):
+    tm, fresh = shop.open(**options), []
+    bill = billing(shop, tm)
+
+    def elsewhere():
+        [(before,)] = shop.db.query("select clock_timestamp()")
+        with tm.transaction():
+            fresh.append(tm.connection("db").execute("select now() > %s", [before]).fetchone()[0])
+
+    def handler(order):
+        with ThreadPoolExecutor() as pool:
+            pool.submit(elsewhere).result()
+        bill(order)
+
+    run(shop, tm, handler)
+    assert fresh == [True] * len(BODIES)
 
 
 @modes

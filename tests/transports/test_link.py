@@ -55,15 +55,24 @@ def test_what_is_postponed_waits_for_the_next_wait_and_keeps_its_order(pair):
     link, far, handled = pair
     far.sendall(b"ab!c")
     link.expect(lambda: "!" in handled, "the answer")
-    assert (handled, link.has_backlog()) == (["!"], True)
+    assert handled == ["!"]
     link.expect(lambda: "c" in handled, "the rest")
-    assert (handled, link.has_backlog()) == (["!", "a", "b", "c"], False)
+    assert handled == ["!", "a", "b", "c"]
+
+
+def test_an_idle_link_catches_up_by_itself(pair):
+    link, far, handled = pair
+    far.sendall(b"a!")
+    link.expect(lambda: "!" in handled, "the answer")
+    link._reads = 0
+    wait_for(lambda: handled == ["!", "a"])
 
 
 def test_a_wait_with_no_time_reads_and_catches_up(pair):
     link, far, handled = pair
+    assert not link.has_unread()
     far.sendall(b"a")
-    wait_for(link.has_backlog)
+    wait_for(link.has_unread)
     assert link.wait(lambda: handled, 0)
 
 

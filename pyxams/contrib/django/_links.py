@@ -22,7 +22,7 @@ class Borrowed(Database):
         self.block: Any = None
         self.link: Link | None = None
 
-    def take(self, *, to_begin: bool = False) -> Link:
+    def take(self) -> Link:
         self.end()
         try:
             return self._borrow()
