@@ -1,7 +1,8 @@
 """The message, as sent and as received."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields, make_dataclass
+from operator import attrgetter
 from types import MappingProxyType
 from typing import Any
 
@@ -20,7 +21,7 @@ class SerializedObject:
 Body = str | bytes | dict[str, Any] | list[Any] | SerializedObject | None
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True, slots=True, kw_only=True)
 class Message:
     """An immutable message. `timestamp` and `expires` are seconds since the epoch.
 
@@ -51,13 +52,28 @@ class Message:
     _opaque: bool = field(default=False, repr=False, compare=False)
 
 
-def assemble(fields: dict[str, Any]) -> Message:
-    """`Message(**fields)` in a tenth of the time. The message keeps `fields`, which must have `properties`."""
-    message = object.__new__(Message)
-    object.__setattr__(message, "__dict__", fields)
+_values = attrgetter(*(each.name for each in fields(Message)))
+# The same slots, not frozen. Freezing makes a constructor set each field through a call.
+_Draft = make_dataclass(
+    "_Draft",
+    [(each.name, Any, field(default=each.default)) for each in fields(Message)],
+    slots=True,
+    eq=False,
+    repr=False,
+)
+
+
+def assemble(values: dict[str, Any]) -> Message:
+    """`Message(**values)` in a third of the time. `properties` must be among them."""
+    message: Message = _Draft(**values)
+    message.__class__ = Message
     return message
 
 
 def altered(message: Message, **changes: Any) -> Message:
     """A quick `dataclasses.replace`."""
-    return assemble(vars(message) | changes)
+    draft: Message = _Draft(*_values(message))
+    for name, value in changes.items():
+        setattr(draft, name, value)
+    draft.__class__ = Message
+    return draft
