@@ -9,6 +9,7 @@ import pytest
 import pyxams
 from tests.support import outside
 from tests.support.clients import branch, relay, take_bodies
+from tests.support.waiting import wait_for
 from tests.xa.conformance import code_of
 
 PASSWORD = "p@ss:w/o\\nrd,(é)"
@@ -104,7 +105,8 @@ def test_a_refused_send_commits_no_part(broker, url, connect, queue, how, refusa
         assert code in (pyxams.XA_RBROLLBACK, pyxams.XA_RBCOMMFAIL)
         assert xid not in xa.recover()
     connection.close()
-    assert (outside.bodies(broker, source), outside.bodies(broker, out)) == (["order"], [])
+    # A broker that hangs up on a frame gives the input back a moment later.
+    assert (wait_for(lambda: outside.bodies(broker, source)), outside.bodies(broker, out)) == (["order"], [])
 
 
 def test_over_stomp_the_vote_is_no_if_the_input_could_not_be_written_back(broker, connect, queue):

@@ -17,7 +17,7 @@ from pyxams.transports.stomp.translation import Parcel
 if TYPE_CHECKING:
     from pyxams.transports.stomp.barrier import Barrier
 
-_HINT = "is it a STOMP port, and does it want TLS or a client certificate?"
+_HINT = "is it a STOMP port and not an OpenWire one, and does it want TLS or a client certificate?"
 
 
 class ClientIdTakenError(BrokerError):
