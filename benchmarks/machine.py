@@ -39,6 +39,11 @@ def describe(folder: Path) -> dict[str, str]:
     }
 
 
+def stolen_seconds() -> float:
+    """A counter of the time for which a virtual machine's cores had work and the host ran something else."""
+    return float(getattr(psutil.cpu_times(), "steal", 0))
+
+
 def sync_seconds(folder: Path) -> float:
     """The cheapest durable write: 2 KiB into a file that already has its blocks."""
     sync = getattr(os, "fdatasync", os.fsync)

@@ -27,6 +27,7 @@ def markdown(results: Mapping[str, Any]) -> str:
     costs = (
         f"A sync takes {results['sync_seconds'] * 1e6:,.0f} µs and a round trip"
         f" {results['round_trip_seconds'] * 1e6:,.0f} µs. Rounds: {results['plan']['rounds']}."
+        f" The host took away {results['stolen_cores']:.2f} of a core."
     )
     return f"{ratios}\n\n{details}\n\n{hardware(results['machine'])}\n{costs}\n"
 

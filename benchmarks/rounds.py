@@ -2,6 +2,7 @@
 
 import statistics
 import sys
+import time
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
@@ -27,6 +28,7 @@ def measure(runner: Runner, rows: Mapping[str, Row], plan: Plan) -> dict[str, An
     counts = {who: size(runner, who, plan) for who in order}
     runs: dict[Contender, list[Run]] = {who: [] for who in order}
     syncs, trips = [], []
+    started, stolen = time.monotonic(), machine.stolen_seconds()
     for number in range(plan.rounds):
         syncs.append(machine.sync_seconds(runner.stage.folder))
         trips.append(machine.round_trip_seconds())
@@ -42,6 +44,7 @@ def measure(runner: Runner, rows: Mapping[str, Row], plan: Plan) -> dict[str, An
         "plan": vars(plan),
         "sync_seconds": sync,
         "round_trip_seconds": trip,
+        "stolen_cores": (machine.stolen_seconds() - stolen) / (time.monotonic() - started),
         "rows": {key: _compare(row, runs, sync, trip) for key, row in rows.items()},
         "contenders": {who.name: summarise(own) for who, own in runs.items()},
     }
