@@ -3,21 +3,19 @@
 import threading
 import time
 from collections.abc import Callable
-from typing import TYPE_CHECKING
 
 from pyxams.client.dialer import Dialer
 from pyxams.client.feed import Return
 from pyxams.client.redelivery import Ledger
 from pyxams.client.work import Work
+from pyxams.errors import Error, OutcomeUnknownError
 from pyxams.message.destination import Destination
+from pyxams.transports.interface import Delivery, Output, Transport
 from pyxams.xa import codes
 from pyxams.xa.codes import XAError
 from pyxams.xa.resource import BranchInfo
 from pyxams.xa.states import Call, State, advance
 from pyxams.xa.xid import Xid
-
-if TYPE_CHECKING:
-    from pyxams.errors import Error
 
 _COMPLETING = (Call.PREPARE, Call.COMMIT_ONE_PHASE, Call.ROLLBACK)
 
@@ -37,6 +35,7 @@ class Branch:
         self.suspended: set[object] = set()
         # Once the broker has the branch, or it is over, only the broker knows its state.
         self.local = True
+        # Whether the registry has it.
         self.listed = False
         self.doom: tuple[int, str] | None = None
         self.told = False
@@ -88,11 +87,26 @@ class Branch:
             self.doom = (codes.XA_RBTIMEOUT, f"was rolled back at its timeout of {self.timeout:g} s")
             self.work.roll_back(Return.TIMED_OUT)
 
-    def note_inputs(self) -> None:
-        """Keep enough to count a rollback after prepare against each input."""
-        for feed, delivery in self.work.loans:
-            message = delivery.message
-            self.inputs.append((feed.ledger, (message.destination, message.id, message._failures + 1)))
+    def hand_over(self, *, prepare: bool) -> bool:
+        """Prepare, or else commit in one phase. True if the broker now has a prepared branch."""
+
+        def on_the_same_store(transport: Transport, inputs: list[Delivery], outputs: list[Output]) -> bool:
+            if transport.identity() != self.identity:
+                raise XAError(codes.XA_RBCOMMFAIL, "the connection failed over to another store")
+            if not prepare:
+                transport.commit_work(inputs, outputs)
+                return False
+            self._note_inputs()
+            return transport.prepare(self.xid, inputs, outputs)
+
+        if prepare and not self.work:
+            return False
+        try:
+            return bool(self.work.hand_over(on_the_same_store))
+        except OutcomeUnknownError as error:
+            raise XAError(codes.XAER_RMFAIL, f"the outcome of branch {self.xid} is unknown: {error}") from error
+        except Error as error:
+            raise rolled_back(self.xid, error) from error
 
     def describe(self) -> BranchInfo:
         self.expire_if_due()
@@ -107,8 +121,14 @@ class Branch:
             inputs=tuple(delivery.message for _, delivery in self.work.loans),
         )
 
+    def _note_inputs(self) -> None:
+        """Keep enough to count a rollback after prepare against each input."""
+        for feed, delivery in self.work.loans:
+            message = delivery.message
+            self.inputs.append((feed.ledger, (message.destination, message.id, message._failures + 1)))
 
-def rolled_back(xid: Xid, cause: "Error | None") -> XAError:
+
+def rolled_back(xid: Xid, cause: Error | None) -> XAError:
     code = codes.XA_RBCOMMFAIL if isinstance(cause, ConnectionError) else codes.XA_RBROLLBACK
     if isinstance(cause, XAError) and codes.is_rollback(cause.code):
         code = cause.code

@@ -6,11 +6,11 @@ import logging
 from collections.abc import Callable, Iterator
 from typing import NoReturn, TypeVar
 
-from pyxams.client.branch import Branch, rolled_back
+from pyxams.client.branch import Branch
 from pyxams.client.dialer import Dialer
 from pyxams.client.registry import registry
-from pyxams.errors import Error, OutcomeUnknownError
-from pyxams.transports.interface import Delivery, Output, Transport
+from pyxams.errors import Error
+from pyxams.transports.interface import Transport
 from pyxams.xa import codes, states
 from pyxams.xa.codes import XAError
 from pyxams.xa.resource import BranchInfo, XAResource
@@ -202,7 +202,7 @@ class BrokerResource(Timed):
         """Unless the call is out of order, the branch is afterwards the broker's or gone. Gives the vote."""
         try:
             branch.allow(call)
-            if call is not Call.ROLLBACK and _hand_over(branch, prepare=call is Call.PREPARE):
+            if call is not Call.ROLLBACK and branch.hand_over(prepare=call is Call.PREPARE):
                 branch.local = False
                 registry.rest(branch)
                 log.debug("prepared %s", branch.xid)
@@ -256,28 +256,6 @@ class BrokerResource(Timed):
                 f"branch {branch.xid} was prepared on another store than the one now at {transport.link.endpoint}",
             )
         registry.remove(branch)
-
-
-def _hand_over(branch: Branch, *, prepare: bool) -> bool:
-    """Prepare, or else commit in one phase. True if the broker now has a prepared branch."""
-
-    def on_the_same_store(transport: Transport, inputs: list[Delivery], outputs: list[Output]) -> bool:
-        if transport.identity() != branch.identity:
-            raise XAError(codes.XA_RBCOMMFAIL, "the connection failed over to another store")
-        if not prepare:
-            transport.commit_work(inputs, outputs)
-            return False
-        branch.note_inputs()
-        return transport.prepare(branch.xid, inputs, outputs)
-
-    if prepare and not branch.work:
-        return False
-    try:
-        return bool(branch.work.hand_over(on_the_same_store))
-    except OutcomeUnknownError as error:
-        raise XAError(codes.XAER_RMFAIL, f"the outcome of branch {branch.xid} is unknown: {error}") from error
-    except Error as error:
-        raise rolled_back(branch.xid, error) from error
 
 
 def _drop(branch: Branch) -> None:

@@ -9,7 +9,8 @@ from collections.abc import Callable, Sequence
 from pyxams.errors import BrokerError, Error
 from pyxams.transports.interface import Delivery, Output
 from pyxams.transports.openwire import flights, store, verbs
-from pyxams.transports.openwire.channel import Channel, Reply
+from pyxams.transports.openwire.channel import Channel
+from pyxams.transports.openwire.frames import Reply
 from pyxams.transports.openwire.holdings import Held, Holdings
 from pyxams.transports.openwire.outcomes import Outcomes
 from pyxams.transports.openwire.work import Handover

@@ -12,11 +12,11 @@ from collections.abc import Callable, Iterable
 from dataclasses import replace
 
 from pyxams.errors import BrokerError, ConnectionLostError, Error
-from pyxams.message.destination import Topic
 from pyxams.transports.link import Link
 from pyxams.transports.openwire import commands, frames
+from pyxams.transports.openwire.barrier import Barrier
 from pyxams.transports.openwire.commands import Command, Speaker
-from pyxams.transports.openwire.frames import Answer, BrokerInfo, Dismissal, Fault, WireFormat
+from pyxams.transports.openwire.frames import Answer, BrokerInfo, Dismissal, Fault, Reply, WireFormat
 from pyxams.transports.openwire.messages import Received
 from pyxams.transports.openwire.values import Long, WireError
 from pyxams.transports.settings import Endpoint, Settings
@@ -30,17 +30,6 @@ _WRITE_SIZE = 256 * 1024
 
 class ClientIdTakenError(BrokerError):
     """Another connection has this client id."""
-
-
-class Reply:
-    """Filled in when the broker answers."""
-
-    done = False
-    faults: tuple[Fault, ...] = ()
-    value: object = None
-
-    def is_done(self) -> bool:
-        return self.done
 
 
 class Channel:
@@ -61,14 +50,7 @@ class Channel:
         self._outgoing_size = 0
         self._later: deque[bytes] = deque()
         self._waiting: dict[int, Reply] = {}
-        # None stands for commands outside any transaction, whose failure ends the link.
-        self._barriers: deque[Reply | None] = deque()
-        self._unconfirmed = False
-        self._pull: bytes | None = None
-        # More than one if threads set the barrier up at once.
-        self._pullers: set[int] = set()
-        self._end_of_pull = b""
-        self._pull_refused = False
+        self.barrier = Barrier(self)
         self._parking = False
         self._splitter = frames.Splitter()
         self._format: WireFormat | None = None
@@ -87,7 +69,7 @@ class Channel:
 
     def tell_apart(self, command: Command) -> None:
         """Like `tell`, for a command that is no part of a transaction and may yet fail."""
-        self._unconfirmed = True
+        self.barrier.unconfirmed = True
         self.tell(command)
 
     def ask(self, command: Command) -> Reply:
@@ -133,46 +115,12 @@ class Channel:
     def refusal(self, what: str, fault: Fault) -> BrokerError:
         return BrokerError(f"the broker at {self.endpoint} refused to {what}: {fault}")
 
-    def can_bar(self) -> bool:
-        """Whether `barrier` works here. The first call sets it up."""
-        if self._pull is None and not self._pull_refused:
-            self._pullers.add(number := next(self.numbers))
-            topic = Topic(f"{self.speaker.name}:{number}", temporary=True)
-            try:
-                self.call(self.speaker.create(topic), "create a temporary topic")
-                self.call(self.speaker.open_consumer(number, topic, prefetch=0), "read a temporary topic")
-                pull = commands.pull_now(self.speaker.consumer_id(number), commands.destination(topic))
-                self._pull = commands.frame(pull)
-            except BrokerError:
-                self.link.check()
-                self._pull_refused = True
-        return self._pull is not None
-
     def open_parking(self) -> None:
         """Call before the first `Speaker.park`."""
         if not self._parking:
             for command in self.speaker.open_parking():
                 self.call(command, "open a second session")
             self._parking = True
-
-    def open_barrier(self) -> Reply:
-        """Collect Classic's complaints about the commands from here to `close_barrier`.
-
-        A send or acknowledgement that wants an answer costs Classic a disk sync. One that does not fails apart, by way
-        of the connection's dispatch queue, which an answer can overtake. The empty dispatch that ends a pull goes
-        through that same queue, so once it is here every earlier complaint is too.
-        """
-        if self._unconfirmed:
-            # Or an earlier command's complaint would pass for the refusal of a transaction that did commit.
-            self._unconfirmed = False
-            self._barriers.append(None)
-            self.close_barrier()
-        self._barriers.append(reply := Reply())
-        return reply
-
-    def close_barrier(self) -> None:
-        assert self._pull is not None
-        self._queue(self._pull)
 
     def close(self) -> None:
         # Once the broker has answered, our client id is free and our deliveries are back on their queues.
@@ -261,9 +209,7 @@ class Channel:
         for frame in self._splitter.feed(data):
             if frame[0] != frames.DISPATCH:
                 self._heed(frames.decode(frame))
-            elif frame == self._end_of_pull or frames.addressee(frame)[0] in self._pullers:
-                self._pass_barrier(frame)
-            else:
+            elif not self.barrier.takes_dispatch(frame):
                 # The broker dispatches on a thread of its own, so this is only as if the message came later.
                 self.link.postponed.append(functools.partial(self._deliver, frame))
 
@@ -271,11 +217,7 @@ class Channel:
         match incoming:
             case Answer():
                 self._answered(incoming)
-            case Fault() if self._barriers and (barrier := self._barriers[0]) is not None:
-                # A transaction may have a million sends that fail alike.
-                if len(barrier.faults) < 100:
-                    barrier.faults += (incoming,)
-            case Fault():
+            case Fault() if not self.barrier.takes_fault(incoming):
                 self._stop_reading(f"the broker reported an error: {incoming}")
             case Dismissal():
                 self._stop_reading(incoming.reason)
@@ -303,14 +245,6 @@ class Channel:
         """Raise, since an answer further on in the same read may be a yes to work that the broker dropped."""
         self.link.fail(reason)
         self.link.check()
-
-    def _pass_barrier(self, frame: bytes) -> None:
-        if frame != self._end_of_pull:
-            if frames.read_dispatch(frame).received is not None:
-                raise WireError("another client sent a message to this connection's private topic")
-            self._end_of_pull = frame
-        if (barrier := self._barriers.popleft()) is not None:
-            barrier.done = True
 
 
 def _positive(limit: object) -> int:

@@ -61,6 +61,17 @@ class Dismissal:
     reason: str
 
 
+class Reply:
+    """Filled in when the broker answers."""
+
+    done = False
+    faults: tuple[Fault, ...] = ()
+    value: object = None
+
+    def is_done(self) -> bool:
+        return self.done
+
+
 Incoming = WireFormat | BrokerInfo | Fault | Answer | Dispatch | Dismissal | None
 
 

@@ -10,8 +10,9 @@ from pyxams.message.destination import Queue
 from pyxams.message.message import Message
 from pyxams.transports.interface import Delivery, Interest, Redeliver
 from pyxams.transports.openwire import commands
-from pyxams.transports.openwire.channel import Channel, Reply
+from pyxams.transports.openwire.channel import Channel
 from pyxams.transports.openwire.commands import ABSENT, Ack, Command
+from pyxams.transports.openwire.frames import Reply
 from pyxams.transports.openwire.messages import Received
 
 _BROWSE_WINDOW = 200

@@ -3,8 +3,9 @@
 from typing import cast
 
 from pyxams.transports.openwire import commands
-from pyxams.transports.openwire.channel import Channel, Reply
+from pyxams.transports.openwire.channel import Channel
 from pyxams.transports.openwire.commands import Step
+from pyxams.transports.openwire.frames import Reply
 from pyxams.xa.codes import XAER_PROTO, XAError
 from pyxams.xa.xid import Xid
 

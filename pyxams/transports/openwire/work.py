@@ -10,9 +10,9 @@ from collections.abc import Sequence
 from pyxams.errors import BrokerError, Error, LimitError, OutcomeUnknownError
 from pyxams.transports.interface import Delivery, Output
 from pyxams.transports.openwire import commands
-from pyxams.transports.openwire.channel import Channel, Reply
+from pyxams.transports.openwire.channel import Channel
 from pyxams.transports.openwire.commands import Ack, Step
-from pyxams.transports.openwire.frames import Fault
+from pyxams.transports.openwire.frames import Fault, Reply
 from pyxams.transports.openwire.subscription import Loans, loans_of
 from pyxams.xa.codes import XA_OK, XA_RDONLY
 from pyxams.xa.xid import Xid
@@ -31,7 +31,7 @@ class Handover:
         self._channel = channel
         self._inputs = inputs
         self._outputs = outputs
-        self._barred = not channel.artemis and channel.can_bar()
+        self._barred = not channel.artemis and channel.barrier.works()
         self._id = b""
 
     def commit(self) -> None:
@@ -103,7 +103,7 @@ class Handover:
     def _queue_work(self, *, begin: bool) -> list[Reply]:
         channel = self._channel
         self.loans = loans_of(self._inputs)
-        replies = [channel.open_barrier()] if self._barred else []
+        replies = [channel.barrier.open()] if self._barred else []
 
         queue = channel.tell if self._barred or channel.artemis else lambda each: replies.append(channel.ask(each))
         if begin:
@@ -115,7 +115,7 @@ class Handover:
             for command in subscription.acknowledgements(handles, Ack.CONSUMED, self._id):
                 queue(command)
         if self._barred:
-            channel.close_barrier()
+            channel.barrier.close()
         return replies
 
     def _queue_narrowing(self) -> None:
