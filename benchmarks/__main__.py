@@ -14,7 +14,7 @@ from benchmarks.selection import choose, positive, whole
 from benchmarks.stage import Stage, WrongOutputError
 from benchmarks.table import ROWS
 
-FULL = rounds.Plan(rounds=5, seconds=1.5, messages=None, warm_up=4000)
+FULL = rounds.Plan(rounds=7, seconds=1.5, messages=None, warm_up=4000)
 QUICK = rounds.Plan(rounds=3, seconds=1.0, messages=None, warm_up=1500)
 
 

@@ -3,7 +3,7 @@
 import statistics
 import sys
 import time
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -23,7 +23,7 @@ class Plan:
 
 
 def measure(runner: Runner, rows: Mapping[str, Row], plan: Plan) -> dict[str, Any]:
-    order = list(dict.fromkeys(who for row in rows.values() for who in (row.ours, row.peer, row.other) if who))
+    order = _order(rows.values())
     _warm(runner, order, plan)
     counts = {who: size(runner, who, plan) for who in order}
     runs: dict[Contender, list[Run]] = {who: [] for who in order}
@@ -38,6 +38,7 @@ def measure(runner: Runner, rows: Mapping[str, Row], plan: Plan) -> dict[str, An
             counts[who] = plan.messages or _count(who, run, plan)
             _progress(f"round {number + 1}/{plan.rounds}", who, run)
     sync, trip = statistics.median(syncs), statistics.median(trips)
+    listed = [who for row in rows.values() for who in (row.ours, row.peer, row.other)]
     return {
         "version": 1,
         "machine": runner.stage.describe(),
@@ -46,7 +47,7 @@ def measure(runner: Runner, rows: Mapping[str, Row], plan: Plan) -> dict[str, An
         "round_trip_seconds": trip,
         "stolen_cores": (machine.stolen_seconds() - stolen) / (time.monotonic() - started),
         "rows": {key: _compare(row, runs, sync, trip) for key, row in rows.items()},
-        "contenders": {who.name: summarise(own) for who, own in runs.items()},
+        "contenders": {who.name: summarise(runs[who]) for who in listed if who},
     }
 
 
@@ -67,6 +68,16 @@ def summarise(runs: list[Run]) -> dict[str, Any]:
         "cpu_seconds": statistics.median(run.cpu / len(run.cycles) for run in runs),
         "runs": [{**vars(run), "cycles": len(run.cycles)} for run in runs],
     }
+
+
+def _order(rows: Collection[Row]) -> list[Contender]:
+    """Each peer in the midst of those who are compared with it, since the machine's speed changes within seconds."""
+    order: list[Contender] = []
+    for peer in dict.fromkeys(row.peer for row in rows):
+        own = [row for row in rows if row.peer == peer]
+        rivals = [row.ours for row in own if row.ours not in order]
+        order += [*reversed(rivals[::2]), peer, *rivals[1::2], *(row.other for row in own if row.other)]
+    return list(dict.fromkeys(order))
 
 
 def _warm(runner: Runner, order: list[Contender], plan: Plan) -> None:
