@@ -79,6 +79,34 @@ def test_a_transaction_that_nobody_claims_is_ended(shop, options, monkeypatch):
     assert shop.rows() == BODIES[:4]
 
 
+def test_a_silent_decision_log_does_not_keep_an_unclaimed_transaction_open(make_shop, monkeypatch):
+    monkeypatch.setattr(consume, "_QUICK", 5.0)
+    monkeypatch.setattr(database, "_UNCLAIMED", 0.1)
+    shop, stalled, go_on = make_shop(log="postgresql", transport="openwire"), threading.Event(), threading.Event()
+    shop.put(*BODIES)
+
+    def stall():
+        stalled.set()
+        go_on.wait(120)
+
+    def silence_the_log(order):
+        if order.body == "03":
+            log.on(b"FROM pyxams_incarnations", "before", stall)
+            assert stalled.wait(30)
+
+    with Proxy(shop.log.server.port) as log, Proxy(shop.db.server.port, record=True) as db:
+        tm = shop.open({"db": db.url_for(shop.db.url)}, log=log.url_for(shop.log.url), last_resource="db")
+        bill = billing(shop, tm, silence_the_log)
+        with consuming(shop, tm, handler=lambda order: bill(order) if order.body < "04" else go_on.wait(120)):
+            try:
+                wait_for(lambda: len(shop.rows()) == 4 and b"ROLLBACK" in db.requests, 10)
+                wait_for(lambda: shop.db.query(OPEN) == [(0,)], 10)
+            finally:
+                go_on.set()
+        tm.close()
+    assert shop.rows() == BODIES[:4]
+
+
 @modes
 def test_another_thread_does_not_get_the_transaction_that_was_begun_ahead(shop, options):
     tm, fresh = shop.open(**options), []

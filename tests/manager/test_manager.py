@@ -9,6 +9,7 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 import pyxams
+from pyxams.manager.unit import Unit
 from tests.manager.scripted import Scripted
 from tests.manager.shop import COMMITTED, UNTOUCHED, SqliteFile, handle, insert
 from tests.support import outside
@@ -153,6 +154,46 @@ def test_a_session_at_work_in_one_thread_is_refused_to_another(make_shop):
         with pytest.raises(pyxams.TransactionStateError, match="another thread"):
             pool.submit(tm.transaction(lambda: session.send(shop.invoices, "theirs"))).result()
     assert shop.outcome()["invoices"] == ["mine"]
+
+
+def test_a_task_cannot_take_a_session_that_another_thread_is_just_entering(make_shop, monkeypatch):
+    shop = make_shop("sqlite")
+    tm = shop.open()
+    session, first, second = tm.session("mq"), tm.coordinator(), tm.coordinator()
+    xid, check_working = pyxams.Xid(1, shop.name.encode()), Unit.check_working
+    entering, taken, sent = threading.Event(), threading.Event(), threading.Event()
+
+    def linger(unit):
+        check_working(unit)
+        if not entering.is_set():
+            entering.set()
+            taken.wait(0.5)
+
+    def join_and_send():
+        second.start(xid, pyxams.TMJOIN)
+        monkeypatch.setattr(Unit, "check_working", linger)
+        session.send(shop.invoices, "second")
+        sent.set()
+
+    async def intrude():
+        transaction = tm.begin()
+        with contextlib.suppress(pyxams.TransactionStateError):
+            session.send(shop.invoices, "rolled back")
+        taken.set()
+        assert sent.wait(30)
+        transaction.rollback()
+
+    first.start(xid)
+    session.send(shop.invoices, "first")
+    with ThreadPoolExecutor(1) as pool:
+        sending = pool.submit(join_and_send)
+        assert entering.wait(30)
+        asyncio.run(intrude())
+        sending.result()
+        pool.submit(second.end, xid).result()
+    first.end(xid)
+    first.commit(xid, one_phase=True)
+    assert shop.outcome()["invoices"] == ["first", "second"]
 
 
 def test_threads_that_end_hand_their_connection_on(make_shop):
