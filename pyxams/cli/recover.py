@@ -50,6 +50,9 @@ def run(arguments: argparse.Namespace) -> int:
             recovery.forget(runtime, arguments.forget)
             print(f"forgot transaction {arguments.forget}")
             return 0
+        for resource in runtime.resources.values():
+            if resource.is_unmade():
+                terminal.note(f"note: the SQLite file of {resource.name} does not exist; check its URL")
         if arguments.watch is None:
             _warn_of_other_names(runtime)
             findings = recovery.recover_all(runtime, act=not arguments.dry_run)

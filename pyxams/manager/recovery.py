@@ -42,6 +42,10 @@ def recover_all(runtime: "Runtime", *, act: bool) -> list[Finding]:
 
 def recover_resource(runtime: "Runtime", resource: Resource, *, act: bool) -> list[Finding]:
     findings: list[Finding] = []
+    if resource.is_unmade():
+        # It holds no branch, and an empty file would make a mistyped path look right from then on.
+        resource.identity = f"unmade:{resource.name}"
+        return findings
     try:
         # A decision that is older than a complete scan, and whose branch is not in it, has been carried out there.
         before = Survey(runtime, act=act)

@@ -1,6 +1,7 @@
 """The resources that a manager was given by name: brokers, databases, and objects of the application's."""
 
 import contextlib
+import os
 import threading
 from collections.abc import Callable, Container, Mapping
 from typing import TYPE_CHECKING, Any
@@ -35,6 +36,10 @@ class Resource:
     def handle(self) -> XAResource:
         """For finishing branches that this process did not make."""
         raise NotImplementedError
+
+    def is_unmade(self) -> bool:
+        """Whether it is a file that the first connection would create."""
+        return False
 
     def close(self) -> None:
         """Disconnect."""
@@ -75,6 +80,12 @@ class SqlResource(Resource):
 
     def handle(self) -> DatabaseResource:
         return DatabaseResource(self.database)
+
+    def is_unmade(self) -> bool:
+        url = self.database.url
+        return (
+            url.kind == "sqlite" and not os.path.exists(url.database) and os.path.isdir(os.path.dirname(url.database))
+        )
 
     def is_last(self) -> bool:
         return self._last or not self.database.can_prepare()

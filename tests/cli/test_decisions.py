@@ -60,6 +60,19 @@ def test_a_mistyped_name_gives_no_all_clear(cli, shop, tmp_path):
     assert shop.outcome() == COMMITTED
 
 
+@pytest.mark.parametrize("options", [[], ["--dry-run"]])
+def test_a_mistyped_sqlite_path_is_named_and_not_made(cli, make_shop, tmp_path, options):  # noqa: F811
+    shop = make_shop("sqlite")
+    shop.put()
+    shop.crash("before mq.commit")
+    typo = tmp_path / "typo.toml"
+    typo.write_text(shop.config(tmp_path).read_text().replace("shop.db", "shpo.db"))
+    assert "file of db does not exist" in cli("recover", "--config", typo, *options, status=3).err
+    assert not (tmp_path / "shpo.db").exists()
+    cli("recover")
+    assert shop.outcome() == COMMITTED
+
+
 def test_with_no_configuration_each_step_says_that_it_needs_force(cli, shop):
     shop.crash("before log.decide")
     [branch] = ours(cli, "--resource", "mq")
