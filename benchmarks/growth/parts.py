@@ -73,6 +73,8 @@ def steady(options: Options) -> Iterator[Line]:
         what = f"{count:,} transactions ({options.workload}): last tenth to first"
         result = f"{ratio:.2f}× ({first:,.0f} a second, then {rates[-1]:,.0f})"
         yield Line(what, transport, result, "0.9× or more", ratio >= 0.9, {"rates": rates, "twin": first})
+        own = f"{rates[-1] / rates[0]:.2f}× (its tenths ran at {min(rates):,.0f} to {max(rates):,.0f} a second)"
+        yield Line("the same against its own first tenth, drift included", transport, own, "", None, {})
 
 
 def backlog(options: Options) -> Iterator[Line]:
