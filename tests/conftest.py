@@ -12,6 +12,8 @@ from tests.support.brokers import TARGETS, SharedBrokers, Target, options_for, q
 from tests.support.clients import connect, name, spawn  # noqa: F401
 from tests.support.java import JavaPeer
 from tests.support.mariadb import MariaDB
+from tests.support.mysql import MySQL
+from tests.support.pgbouncer import PgBouncer
 from tests.support.postgresql import PostgreSQL
 from tests.support.variants import SharedStore, Variant
 
@@ -208,6 +210,40 @@ def mariadb_server():
     yield from _serve(MariaDB())
 
 
+@pytest.fixture(scope="session")
+def mysql_server():
+    yield from _serve(MySQL())
+
+
+@pytest.fixture(scope="session")
+def postgresql_newest_server():
+    yield from _serve(PostgreSQL(max_prepared_transactions=50, newest=True))
+
+
+@pytest.fixture
+def _own_servers():
+    with contextlib.ExitStack() as stack:
+
+        def start(server):
+            stack.callback(server.close)
+            server.start()
+            return server
+
+        yield start
+
+
+@pytest.fixture
+def new_postgresql(_own_servers):
+    """Starts servers that are this test's alone: `new_postgresql(copy_of=primary, standby=True)`."""
+    return lambda slots=50, **options: _own_servers(PostgreSQL(slots, **options))
+
+
+@pytest.fixture
+def new_pgbouncer(_own_servers):
+    """Starts a pooler before a database: `new_pgbouncer(postgresql, default_pool_size=1)`."""
+    return lambda database, **settings: _own_servers(PgBouncer(database, **settings))
+
+
 @pytest.fixture
 def postgresql(postgresql_server, unique):
     """An empty database that can prepare."""
@@ -225,4 +261,16 @@ def postgresql_stock(postgresql_stock_server, unique):
 @pytest.fixture
 def mariadb(mariadb_server, unique):
     with mariadb_server.database(unique("test")) as database:
+        yield database
+
+
+@pytest.fixture
+def mysql(mysql_server, unique):
+    with mysql_server.database(unique("test")) as database:
+        yield database
+
+
+@pytest.fixture
+def postgresql_newest(postgresql_newest_server, unique):
+    with postgresql_newest_server.database(unique("test")) as database:
         yield database

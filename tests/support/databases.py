@@ -1,6 +1,7 @@
 """Real database servers in temporary folders, run as root or not."""
 
 import contextlib
+import os
 import shutil
 import signal
 import subprocess
@@ -35,7 +36,7 @@ class Database:
             return _execute(connection, sql, params)
 
     def prepared(self):
-        """The ids of the prepared transactions, in the server's own spelling. MariaDB lists those of all databases."""
+        """The ids of the prepared transactions, in the server's own spelling. MySQL lists those of all databases."""
         return self.server.prepared(self)
 
 
@@ -46,9 +47,9 @@ def _execute(connection, sql, params=None):
 
 
 class Server:
-    """What both servers share: a folder, a port, and a process that ends with this one."""
+    """What the servers share: a folder, a port, and a process that ends with this one."""
 
-    def __init__(self):
+    def __init__(self, *, privileged=True):
         # Not under pytest's own folder, which an unprivileged server could not enter.
         self.folder = Path(tempfile.mkdtemp(prefix="pyxams-database-"))
         self.log = self.folder / "server.log"
@@ -56,6 +57,9 @@ class Server:
         self.port = self._reservation.port
         self._process = self._guard = None
         self._run_as = {}
+        if not privileged and os.geteuid() == 0:
+            shutil.chown(self.folder, "nobody")
+            self._run_as = {"user": "nobody", "extra_groups": []}
 
     @property
     def pid(self):

@@ -3,13 +3,13 @@
 import contextlib
 import getpass
 import os
-import shutil
 import signal
 
 import pymysql
 import pytest
 
 from pyxams.testing.ports import HOST
+from tests.support import programs
 from tests.support.databases import Database, Server
 from tests.support.waiting import wait_for
 
@@ -20,7 +20,7 @@ class MariaDB(Server):
     quit_signal = signal.SIGKILL
 
     def __init__(self):
-        self._program = shutil.which("mariadbd", path=f"{os.environ['PATH']}:/usr/sbin:/usr/libexec")
+        self._program = programs.system("mariadbd")
         if not self._program:
             pytest.skip("needs MariaDB: apt install mariadb-server")
         super().__init__()

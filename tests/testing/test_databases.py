@@ -43,3 +43,34 @@ def test_mariadb_keeps_a_prepared_transaction_through_a_kill(mariadb_server, uni
         assert mariadb.prepared() == ["'x'"]
     assert mariadb.prepared() == []
     assert mariadb.query("select n from t") == []
+
+
+def test_mysql_is_not_mariadb_and_keeps_a_prepared_transaction(mysql_server, unique):
+    with mysql_server.database(unique()) as mysql:
+        assert "MariaDB" not in mysql.query("select version()")[0][0]
+        mysql.query("create table t (n int)")
+        with mysql.connect() as connection:
+            for statement in ("xa start 'x'", "insert into t values (7)", "xa end 'x'", "xa prepare 'x'"):
+                connection.cursor().execute(statement)
+        assert mysql.prepared() == ["X'78',X'',1"]
+    assert mysql.prepared() == []
+
+
+def test_pgbouncer_lends_one_session_to_two_clients_and_can_move_them(postgresql, new_pgbouncer, new_postgresql):
+    pooler, other = new_pgbouncer(postgresql, default_pool_size=1), new_postgresql()
+    other.query(f"create database {postgresql.name}")
+    with pooler.connect(postgresql.name) as first, pooler.connect(postgresql.name) as second:
+        first.execute("set work_mem = '7MB'")
+        assert second.execute("show work_mem").fetchall() == [("7MB",)]
+        pooler.lead_to(other)
+        assert first.execute("show port").fetchall() == [(str(other.port),)]
+
+
+def test_a_synchronous_standby_has_every_commit_when_it_is_promoted(new_postgresql):
+    primary = new_postgresql()
+    standby = new_postgresql(copy_of=primary, standby=True)
+    primary.wait_for_standbys()
+    primary.query("create table t as select 7 as n")
+    primary.kill()
+    standby.promote()
+    assert standby.query("update t set n = n + 1 returning n") == [(8,)]
