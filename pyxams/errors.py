@@ -62,3 +62,12 @@ class HeuristicError(Error):
     def __init__(self, message: str, outcome: str = "") -> None:
         super().__init__(message)
         self.outcome = outcome
+
+
+def causes(error: BaseException | None) -> list[BaseException]:
+    """The error, and the chain of those that it was raised from."""
+    chain: list[BaseException] = []
+    while error is not None and error not in chain:
+        chain.append(error)
+        error = error.__cause__
+    return chain

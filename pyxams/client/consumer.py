@@ -35,6 +35,8 @@ class Consumer:
         self._forget = forget
         self._closed = threading.Event()
         self._listener: threading.Thread | None = None
+        # Why its listener stopped.
+        self._failure: Exception | None = None
         self._feed = subscribe(dialer.transport(wait=dialer.patience))
 
     def receive(self, timeout: float | None = None) -> Message | None:
@@ -74,7 +76,7 @@ class Consumer:
 
     def _check_open(self) -> None:
         if self._closed.is_set():
-            raise TransactionStateError(f"the consumer of {self.destination} is closed")
+            raise self._failure or TransactionStateError(f"the consumer of {self.destination} is closed")
 
     def _take(self, timeout: float | None) -> Message | None:
         self._check_open()

@@ -63,12 +63,12 @@ class TransactionContext(BrokerResource):
                 if watcher is not None:
                     watcher.ended_locally(outcome)
 
-    def rollback_local(self) -> None:
+    def rollback_local(self, why: Return = Return.FAILED) -> None:
         with self._lock:
             work = self._end_local("roll back")
             if (watcher := observer.current) is not None and work:
                 watcher.ended_locally("rolled-back")
-            work.roll_back()
+            work.roll_back(why)
 
     def savepoint(self, xid: Xid) -> Savepoint:
         return self._unprepared(xid, Call.JOIN, lambda branch, _: branch.work.savepoint())

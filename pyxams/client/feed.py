@@ -136,6 +136,15 @@ class Feed:
             self._subscription.close()
         self._stir()
 
+    def bury_all(self, cause: str) -> None:
+        """Dead-letter what has come so far."""
+        with self._lock:
+            held = [each for _, _, group in self._delayed for each in group]
+            doomed = [*self._ready, *held, *(self._arrived.popleft() for _ in range(len(self._arrived)))]
+            self._ready, self._delayed, self._groups = deque(), [], {}
+        for delivery in doomed:
+            dead_letter(self.transport, delivery, self.policy, cause)
+
     def close(self) -> None:
         self._closing = True
         self.settle(0)

@@ -5,6 +5,7 @@ import logging
 import threading
 from collections.abc import Callable
 
+from pyxams.calls import NotRunError, ran
 from pyxams.client import observer
 from pyxams.client.acknowledger import Acknowledger
 from pyxams.client.consumer import Consumer
@@ -24,6 +25,10 @@ def listen(consumer: Consumer, callback: Callable[[Message], object], turn: thre
                 if consumer.wait():
                     with turn:
                         _dispatch(consumer, callback)
+            except NotRunError as error:
+                log.error("the listener on %s stops, and its message is given back: %s", consumer.destination, error)
+                consumer._failure = error
+                consumer.close()
             except Error as error:
                 if not consumer._closed.is_set():
                     log.warning("the listener on %s goes on after: %s", consumer.destination, error)
@@ -40,15 +45,17 @@ def _dispatch(consumer: Consumer, callback: Callable[[Message], object]) -> None
         if (message := consumer._take(0)) is None:
             return
         with watcher.handling(message) if (watcher := observer.current) else contextlib.nullcontext():
-            callback(message)
+            ran(callback(message), "the listener")
     except BaseException as error:
+        misused = isinstance(error, NotRunError)
+        why = Return.EXCUSED if misused else Return.FAILED
         if not isinstance(context, Acknowledger):
-            context.rollback_local()
+            context.rollback_local(why)
         elif message is not None:
             # The callback may have settled the message before it failed.
             with contextlib.suppress(Error):
-                context.give_back(message, Return.FAILED)
-        if message is None or not isinstance(error, Exception):
+                context.give_back(message, why)
+        if message is None or misused or not isinstance(error, Exception):
             raise
         log.exception("the listener on %s failed on message %r", consumer.destination, message.id)
         return

@@ -7,6 +7,7 @@ import time
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any, Self, Unpack
 
+from pyxams.calls import Block, NotRunError, check_plain
 from pyxams.client import observer
 from pyxams.client.acknowledger import Acknowledger
 from pyxams.client.compose import compose, copy_of, deadline_of
@@ -139,8 +140,8 @@ class Session:
             self._check_durable(durable)
             if not isinstance(source, Topic):
                 raise UsageError(f"a durable subscription is to a topic, not to {source}")
-        if listener is not None and not callable(listener):
-            raise UsageError(f"a listener is a function of one message, not {type(listener).__name__}")
+        if listener is not None:
+            check_plain(listener, "a listener")
         if listener is not None and isinstance(context, TransactionContext) and context._local is None:
             raise UsageError("a listener would run outside any branch; use TransactionManager.consume")
         interest = Interest(
@@ -222,17 +223,20 @@ class Session:
         """Drop the local transaction's sends, and deliver what it received again."""
         self._transacted.rollback_local()
 
-    @contextlib.contextmanager
-    def transaction(self) -> Iterator[Self]:
+    def transaction(self) -> Block[Self]:
         """Commit at the end of the block, or roll back if it raises."""
+        return Block(self._transaction)
+
+    @contextlib.contextmanager
+    def _transaction(self) -> Iterator[Self]:
         self._check_open()
         if self._in_block or self._transacted._local is None:
             raise TransactionStateError("a local transaction cannot be nested, nor run on an XA session")
         self._in_block = True
         try:
             yield self
-        except BaseException:
-            self.rollback()
+        except BaseException as error:
+            self._transacted.rollback_local(Return.EXCUSED if isinstance(error, NotRunError) else Return.FAILED)
             raise
         finally:
             self._in_block = False

@@ -6,7 +6,7 @@ from typing import Any
 import transaction as zope
 
 from pyxams.contrib._savepoints import Savepoints
-from pyxams.errors import HeuristicError, OutcomeUnknownError, TransactionStateError
+from pyxams.errors import HeuristicError, OutcomeUnknownError, TransactionStateError, causes
 from pyxams.manager.manager import TransactionManager
 from pyxams.manager.transaction import Transaction
 
@@ -86,14 +86,10 @@ class _DataManager:
 
     def should_retry(self, error: BaseException) -> bool:
         """For `attempts`, `run` and pyramid_retry: a conflict in the database, after which nothing is committed."""
-        causes: list[BaseException] = []
-        cause: BaseException | None = error
-        while cause is not None and cause not in causes:
-            causes.append(cause)
-            cause = cause.__cause__
-        if any(isinstance(each, OutcomeUnknownError | HeuristicError) for each in causes):
+        chain = causes(error)
+        if any(isinstance(each, OutcomeUnknownError | HeuristicError) for each in chain):
             return False
-        return self.top.status != "committed" and any(getattr(each, "sqlstate", None) in _CONFLICTS for each in causes)
+        return self.top.status != "committed" and any(getattr(each, "sqlstate", None) in _CONFLICTS for each in chain)
 
     def _check_voting(self) -> None:
         if not self._voting:

@@ -4,6 +4,7 @@ import contextlib
 from enum import Enum, auto
 from typing import TYPE_CHECKING, Any
 
+from pyxams.calls import ran
 from pyxams.databases.resource import DatabaseResource
 from pyxams.errors import Error
 from pyxams.manager import records
@@ -63,13 +64,13 @@ class Branch:
     def end(self, flags: int = codes.TMSUCCESS) -> None:
         if self.tie is Tie.ACTIVE or (self.tie is Tie.SUSPENDED and flags != codes.TMSUSPEND):
             self.tie = Tie.NONE
-            self.local.end(self.entry.xid, flags)
+            ran(self.local.end(self.entry.xid, flags), "a resource's end")
             self.tie = Tie.SUSPENDED if flags == codes.TMSUSPEND else Tie.NONE
 
     def prepare(self) -> None:
         self.asked = True
         try:
-            vote = self.local.prepare(self.entry.xid)
+            vote = ran(self.local.prepare(self.entry.xid), "a resource's prepare")
         except XAError as error:
             self.asked = not codes.is_rollback(error.code)
             raise
@@ -102,10 +103,8 @@ def finish(xa: XAResource, entry: Entry, *, commit: bool, keep_heuristic: bool) 
     """
     decided = records.COMMITTED if commit else records.ROLLED_BACK
     try:
-        if commit:
-            xa.commit(entry.xid, False)
-        else:
-            xa.rollback(entry.xid)
+        verb: Any = xa.commit if commit else xa.rollback
+        ran(verb(entry.xid, False) if commit else verb(entry.xid), "a resource's commit or rollback")
     except XAError as error:
         if error.code == codes.XAER_NOTA:
             if commit:

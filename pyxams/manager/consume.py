@@ -9,13 +9,15 @@ from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
+from pyxams.calls import ran
 from pyxams.client import observer
 from pyxams.client.consumer import Consumer
-from pyxams.errors import ConnectionLostError, Error, HeuristicError, StorageError
+from pyxams.errors import ConnectionLostError, Error, HeuristicError, StorageError, UsageError, causes
 from pyxams.manager.resources import QueueResource
 from pyxams.manager.runtime import Runtime
 from pyxams.manager.transaction import Transaction
 from pyxams.message.message import Message
+from pyxams.transports.interface import UnpreparableError
 
 logger = logging.getLogger("pyxams.consume")
 
@@ -158,10 +160,10 @@ class _Worker:
             began = time.monotonic()
             for message in batch:
                 if (watcher := observer.current) is None:
-                    job.handler(message)
+                    ran(job.handler(message), "the handler")
                     continue
                 with watcher.handling(message, unit):
-                    job.handler(message)
+                    ran(job.handler(message), "the handler")
             if time.monotonic() - began < _QUICK * len(batch):
                 feed = consumer._feed
                 # Only for a message that is already here, so that its transaction's now() is never before its sending.
@@ -171,17 +173,21 @@ class _Worker:
             transaction.commit()
             self._pause = 0.0
         except BaseException as error:
-            unit.excused |= isinstance(error, ConnectionLostError) or not isinstance(error, Exception)
+            unit.note(error)
+            unit.excused |= isinstance(error, ConnectionLostError)
             self._roll_back(transaction)
-            if not isinstance(error, Exception):
+            if not isinstance(error, Exception) or error is unit.misuse:
                 raise
+            _check_preparable(consumer, error)
             if len(batch) > 1:
                 self._singles = len(batch)
                 logger.info("a batch of %d failed, and is tried again one by one: %s", len(batch), error)
-            elif unit.excused or not batch:
+            elif (unit.excused and unit.misuse is None) or not batch:
                 self._ride_out(error)
-            elif not isinstance(error, HeuristicError):
+            elif not isinstance(error, HeuristicError) and unit.misuse is None:
                 logger.error("message %r failed in transaction %s", batch[0].id, unit.id, exc_info=error)
+        if unit.misuse is not None:
+            raise unit.misuse
 
     def _gather(self, consumer: Consumer, batch: list[Message]) -> bool:
         """Take what is ready. False if a message that may have failed before has got in with others."""
@@ -212,3 +218,11 @@ class _Worker:
         deadline = time.monotonic() + self._pause
         while not self._job.is_stopping() and time.monotonic() < deadline:
             time.sleep(0.05)
+
+
+def _check_preparable(consumer: Consumer, error: Exception) -> None:
+    """Only now is it known that the handler needs two phases, which no message of this source can take part in."""
+    if refusal := next((each for each in causes(error) if isinstance(each, UnpreparableError)), None):
+        # A topic would not give them again to a later consumer.
+        consumer._feed.bury_all("its consumer cannot prepare it")
+        raise UsageError(f"cannot go on consuming from {consumer.destination}: {refusal}") from error

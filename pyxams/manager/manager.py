@@ -1,13 +1,13 @@
 """The transaction manager."""
 
 import contextlib
-import inspect
 import os
 import threading
 import weakref
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any, Self, overload
 
+from pyxams.calls import check_plain
 from pyxams.client.redelivery import RedeliveryPolicy
 from pyxams.client.session import Session
 from pyxams.databases.guard import GuardedConnection
@@ -20,7 +20,8 @@ from pyxams.manager.runtime import Runtime
 from pyxams.manager.scope import Function, Scope
 from pyxams.manager.survey import Finding
 from pyxams.manager.transaction import Transaction
-from pyxams.message.destination import Destination
+from pyxams.message import destination as destinations
+from pyxams.message.destination import Destination, Topic
 from pyxams.message.message import Message
 from pyxams.xa.resource import XAResource
 
@@ -213,9 +214,12 @@ class TransactionManager:
         for key, value, most in (("concurrency", concurrency, 1000), ("batch_size", batch_size, 10_000)):
             if type(value) is not int or not 1 <= value <= most:
                 raise UsageError(f"{key} is a whole number from 1 to {most}, not {value!r}")
-        lazy = (inspect.iscoroutinefunction, inspect.isgeneratorfunction, inspect.isasyncgenfunction)
-        if not callable(handler) or any(check(handler) for check in lazy):
-            raise UsageError("a handler is a plain function of one message, and not a coroutine or a generator")
+        check_plain(handler, "a handler")
+        if concurrency > 1 and isinstance(source := destinations.source(destination), Topic):
+            raise UsageError(
+                f"each of the {concurrency} threads would get every message of {source}, and repeat its effects; "
+                "use concurrency=1, or consume from a virtual topic's queue"
+            )
         if timeout is not None:
             settings.seconds("timeout", timeout)
         if runtime.holders.current() is not None:

@@ -4,6 +4,7 @@ import contextlib
 import time
 from typing import NoReturn
 
+from pyxams.calls import NotRunBeforeCommitError, NotRunError, ran
 from pyxams.client.resource import BrokerResource
 from pyxams.databases.link import NoAnswerError
 from pyxams.errors import CannotCommitError, Error, OutcomeUnknownError
@@ -91,12 +92,14 @@ def rollback(unit: Unit, wait: float | None = None) -> None:
 
 def refuse(unit: Unit, cause: BaseException, reason: str = "") -> NoReturn:
     """Roll back a transaction that was asked to commit."""
-    unit.excused |= is_outage(cause) or not isinstance(cause, Exception)
+    unit.note(cause)
+    unit.excused |= is_outage(cause)
     unit.levels[0].doom = cause
     rollback(unit)
     if not isinstance(cause, Exception):
         raise cause
-    raise CannotCommitError(f"transaction {unit.id} rolled back: {reason or cause}") from cause
+    kind = NotRunBeforeCommitError if isinstance(cause, NotRunError) else CannotCommitError
+    raise kind(f"transaction {unit.id} rolled back: {reason or cause}") from cause
 
 
 def _decides(branch: Branch) -> bool:
@@ -143,7 +146,9 @@ def _prepare_together(database: Branch, broker: Branch) -> None:
 
 def _commit_one_phase(unit: Unit, branch: Branch) -> None:
     try:
-        branch.local.commit(branch.entry.xid, True)
+        ran(branch.local.commit(branch.entry.xid, True), "a resource's commit")
+    except NotRunError as error:
+        refuse(unit, error)
     except Exception as error:
         code = error.code if isinstance(error, XAError) else codes.XAER_RMFAIL
         if codes.is_rollback(code) or code in _NOT_COMMITTED:
@@ -163,7 +168,7 @@ def _commit_sole_voter(unit: Unit, branch: Branch) -> bool:
     if branch.xa is None:
         return False
     try:
-        branch.xa.commit(branch.entry.xid, False)
+        ran(branch.local.commit(branch.entry.xid, False), "a resource's commit")
     except Exception as error:
         branch.attempts = int(not (isinstance(error, XAError) and error.code == codes.XAER_NOTA))
         return False

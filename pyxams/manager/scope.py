@@ -7,7 +7,8 @@ from collections.abc import Callable
 from types import TracebackType
 from typing import Any, TypeVar, cast
 
-from pyxams.errors import Error, HeuristicError, TransactionStateError, UsageError
+from pyxams.calls import NotRunError, ran
+from pyxams.errors import Error, HeuristicError, TransactionStateError
 from pyxams.manager import moving
 from pyxams.manager.holders import this_holder
 from pyxams.manager.transaction import Transaction
@@ -56,7 +57,7 @@ class Scope:
 
     def __call__(self, function: Function) -> Function:
         if inspect.isgeneratorfunction(function) or inspect.isasyncgenfunction(function):
-            raise UsageError("a generator's body would run after the transaction; use 'with tm.transaction():' in it")
+            raise NotRunError("a generator's body would run after the transaction; use 'with tm.transaction():' in it")
 
         def scope() -> Scope:
             return Scope(self._enter, self._wait, resumed=self._resumed)
@@ -64,19 +65,19 @@ class Scope:
         @functools.wraps(function)
         def call(*arguments: Any, **options: Any) -> Any:
             with scope():
-                return function(*arguments, **options)
+                return ran(function(*arguments, **options), "the decorated function")
 
         @functools.wraps(function)
         async def call_async(*arguments: Any, **options: Any) -> Any:
             with scope():
-                return await function(*arguments, **options)
+                return ran(await function(*arguments, **options), "the decorated function")
 
         return cast(Function, call_async if inspect.iscoroutinefunction(function) else call)
 
     def _fail(self, transaction: Transaction, error: BaseException) -> None:
         """The block's own error is the one to raise, unless the rollback went wrong in a way that needs a person."""
         unit = transaction._unit
-        unit.excused |= not isinstance(error, Exception)
+        unit.note(error)
         try:
             if not self._resumed:
                 transaction._level.doom = transaction._level.doom or error

@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
+from pyxams.calls import check_plain, ran
 from pyxams.client.redelivery import RedeliveryPolicy
 from pyxams.databases.url import DatabaseUrl, is_database_url, parse_database_url, sqlite_url
 from pyxams.errors import UsageError
@@ -73,6 +74,11 @@ def is_resource(value: object) -> bool:
     return not isinstance(value, type) and all(callable(getattr(value, verb, None)) for verb in _VERBS)
 
 
+def check_verbs(resource: object) -> None:
+    for verb in _VERBS:
+        check_plain(getattr(resource, verb), f"a resource's {verb}")
+
+
 def unknown_key(key: object, known: Mapping[str, object] | set[str]) -> str:
     import difflib
 
@@ -132,10 +138,12 @@ def _resource(key: object, value: Any, name: str, folder: str) -> ResourceSettin
         raise UsageError(f"resources: a resource's name has 1 to 64 letters, digits, '_' and '-', unlike {key!r}")
     place = f"resources.{key}"
     if is_resource(value):
+        with at(place):
+            check_verbs(value)
         return lambda: value
     if callable(value):
-        make: Callable[[], XAResource] = value
-        return make
+        check_plain(value, place)
+        return lambda: ran(value(), place)
     if not isinstance(value, str | Mapping):
         raise UsageError(f"{place}: expected a URL, a table with a url, or an XAResource, not {type(value).__name__}")
     options: dict[str, Any] = {"url": value} if isinstance(value, str) else dict(value)

@@ -5,6 +5,7 @@ import logging
 from collections.abc import Callable
 from typing import TypeVar
 
+from pyxams.calls import NotRunError, check_plain, ran
 from pyxams.client import observer
 from pyxams.errors import (
     CannotCommitError,
@@ -17,7 +18,7 @@ from pyxams.errors import (
 )
 from pyxams.manager import doubt, nesting, protocol, records, sharing
 from pyxams.manager.holders import this_holder
-from pyxams.manager.settings import is_resource, seconds
+from pyxams.manager.settings import check_verbs, is_resource, seconds
 from pyxams.manager.unit import ACTIVE, COMPLETING, UNKNOWN, Level, MarkedError, Unit
 from pyxams.xa import codes
 from pyxams.xa.resource import XAResource
@@ -80,6 +81,7 @@ class Transaction:
         """
         if not is_resource(resource):
             raise UsageError(f"expected an XAResource, not {type(resource).__name__}")
+        check_verbs(resource)
         self._check_innermost("enlist in")
         self._unit.join(resource).explicit = not hasattr(resource, "before_work") or resource.before_work is None
 
@@ -197,7 +199,7 @@ class Transaction:
             # A callback may add another.
             nesting.flush(unit)
             while level.before and level.doom is None:
-                level.before.pop(0)()
+                ran(level.before.pop(0)(), "a before_completion callback")
                 nesting.flush(unit)
             if len(unit.levels) > 1:
                 raise TransactionStateError("a callback left a child transaction open")
@@ -207,8 +209,10 @@ class Transaction:
     def _call_after(self, status: str) -> None:
         while self._level.after:
             try:
-                self._level.after.pop(0)(status)
-            except Exception:
+                ran(self._level.after.pop(0)(status), "an after_completion callback")
+            except Exception as error:
+                if isinstance(error, NotRunError):
+                    self._unit.misuse = error
                 logger.exception("an after_completion callback of transaction %s failed", self.id)
 
     def _commit_child(self) -> None:
@@ -270,6 +274,5 @@ class Transaction:
             raise TransactionStateError(f"cannot {verb} transaction {self.id} while a child of it is open")
 
     def _check_callback(self, callback: object) -> None:
-        if not callable(callback):
-            raise UsageError(f"a callback is a function, not {type(callback).__name__}")
+        check_plain(callback, "a callback")
         self._check_open("add a callback to")

@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Final, Protocol
 
+from pyxams.calls import NotRunError, ran
 from pyxams.databases.branch import Branch as DatabaseBranch
 from pyxams.databases.link import RefusedError
 from pyxams.databases.resource import DatabaseResource
@@ -99,6 +100,8 @@ class Unit:
         self.shared = False
         # It fails through no fault of its inputs, so they come no nearer to the dead-letter queue.
         self.excused = False
+        # A function of the application's did not run its work.
+        self.misuse: NotRunError | None = None
         # Set by a worker whose next transaction follows at once.
         self.followed = False
         # Set by a worker that will see to the end of the brokers' phase two, while it starts its next transaction.
@@ -175,7 +178,14 @@ class Unit:
     def fail(self, error: BaseException) -> None:
         """A resource's failure counts even if the caller swallows it."""
         self.doom(error)
+        self.note(error)
         self.excused |= is_outage(error)
+
+    def note(self, error: BaseException) -> None:
+        """Neither an interrupt nor a function that never ran is the fault of an input."""
+        if isinstance(error, NotRunError):
+            self.misuse = error
+        self.excused |= self.misuse is not None or not isinstance(error, Exception)
 
     @contextlib.contextmanager
     def dooming(self) -> Iterator[None]:
@@ -195,7 +205,7 @@ class Unit:
         if hasattr(xa, "set_transaction_timeout"):
             xa.set_transaction_timeout(max(0.001, self.deadline - time.monotonic()))
         identity = "" if key is not xa else identity_of(xa, resource)
-        xa.start(xid, codes.TMNOFLAGS)
+        ran(xa.start(xid, codes.TMNOFLAGS), "a resource's start")  # type: ignore[func-returns-value]
         branch = self._known[id(key)] = Branch(Entry(xid, resource, identity), xa)
         branch.tie = Tie.ACTIVE
         self.branches.append(branch)

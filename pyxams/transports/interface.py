@@ -12,7 +12,7 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, Protocol
 
-from pyxams.errors import Error
+from pyxams.errors import BrokerError, Error
 from pyxams.message.destination import Destination, Queue
 from pyxams.message.message import Message
 from pyxams.transports.link import Link
@@ -60,6 +60,10 @@ class Output:
     message: Message
     encoded: Any
     size: int
+
+
+class UnpreparableError(BrokerError):
+    """This transport can prepare no input from that source."""
 
 
 class ShortListError(Error):

@@ -252,6 +252,20 @@ def test_the_consume_command_rolls_back_a_failed_handler_and_refuses_bad_ones(sh
     assert shop.settled() == both("one")
 
 
+def bills_and_then_defers(order):
+    bill(order.body)
+    return never_runs(order)
+
+
+def test_a_coroutine_behind_a_plain_function_commits_nothing(shop):
+    shop.put()
+    with pytest.raises(CommandError, match="awaitable") as raised:
+        call_command("pyxams_consume", shop.orders, f"{__name__}.bills_and_then_defers", stdout=io.StringIO())
+    with pytest.raises(pyxams.UsageError, match="awaitable"):
+        atomic(bills_and_then_defers)(pyxams.Message(body="two", destination=pyxams.Queue("q")))
+    assert (raised.value.returncode, shop.settled()) == (2, {**NOTHING, "orders": ["one"]})
+
+
 def test_the_migration_makes_the_tables_that_the_manager_would(shop):
     migration = importlib.import_module("pyxams.contrib.django.migrations.0001_initial")
     assert (migration.TABLES, shop.db.query("select version from pyxams_ledger")) == (

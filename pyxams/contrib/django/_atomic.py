@@ -2,7 +2,6 @@
 
 import contextlib
 import functools
-import inspect
 import re
 import threading
 from collections.abc import Callable, Iterator
@@ -10,6 +9,7 @@ from typing import Any
 
 from django import db
 
+from pyxams.calls import Block
 from pyxams.contrib._savepoints import Savepoints
 from pyxams.contrib.django import _settings
 from pyxams.contrib.django._links import Borrowed
@@ -29,40 +29,10 @@ def atomic(function: Callable[..., Any] | None = None, /, *, timeout: float | No
 
     Inside another, or inside any transaction of `manager()`, it is a savepoint.
     """
-    if function is None:
-        return _Atomic(timeout)
-    if not callable(function):
+    block = Block(functools.partial(_block, timeout))
+    if function is not None and not callable(function):
         raise UsageError("atomic takes no alias; its database is PYXAMS['DATABASE']")
-    return _Atomic(timeout)(function)
-
-
-class _Atomic(threading.local):
-    """One object can serve many threads, and be entered again inside itself, as Django's can."""
-
-    def __init__(self, timeout: float | None) -> None:
-        self._timeout = timeout
-        self._open: list[contextlib.AbstractContextManager[Transaction]] = []
-
-    def __enter__(self) -> Transaction:
-        block = _block(self._timeout)
-        transaction = block.__enter__()
-        self._open.append(block)
-        return transaction
-
-    def __exit__(self, *details: Any) -> bool | None:
-        return self._open.pop().__exit__(*details)
-
-    def __call__(self, function: Callable[..., Any]) -> Callable[..., Any]:
-        lazy = (inspect.iscoroutinefunction, inspect.isgeneratorfunction, inspect.isasyncgenfunction)
-        if any(check(function) for check in lazy):
-            raise UsageError("the body of a coroutine or generator would run after atomic; decorate a plain function")
-
-        @functools.wraps(function)
-        def call(*arguments: Any, **options: Any) -> Any:
-            with self:
-                return function(*arguments, **options)
-
-        return call
+    return block if function is None else block(function)
 
 
 @contextlib.contextmanager

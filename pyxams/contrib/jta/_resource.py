@@ -14,9 +14,10 @@ from typing import Any
 
 import jpype
 
+from pyxams.calls import ran
 from pyxams.contrib.jta import _forwarder
 from pyxams.errors import Error, TransactionStateError, UsageError
-from pyxams.manager.settings import is_resource
+from pyxams.manager.settings import check_verbs, is_resource
 from pyxams.xa import codes
 from pyxams.xa.codes import XAError
 from pyxams.xa.resource import XAResource
@@ -31,6 +32,7 @@ def to_java(resource: XAResource) -> Any:
     """A `javax.transaction.xa.XAResource` for a session's `xa_resource`, a coordinator, or any other of ours."""
     if not is_resource(resource):
         raise UsageError(f"expected an XAResource, such as session.xa_resource, not {type(resource).__name__}")
+    check_verbs(resource)
     if not jpype.isJVMStarted():
         raise TransactionStateError("Java is not running; call jpype.startJVM first")
     with _loading:
@@ -106,7 +108,7 @@ class _Resource:
 
     def start(self, xid: Any, flags: int) -> None:
         with _in_java_terms():
-            self.resource.start(_from_java(xid), int(flags))
+            ran(self.resource.start(_from_java(xid), int(flags)), "a resource's start")  # type: ignore[func-returns-value]
 
     def end(self, xid: Any, flags: int) -> None:
         with _in_java_terms():

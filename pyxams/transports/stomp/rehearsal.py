@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from pyxams.errors import BrokerError
 from pyxams.message.destination import Destination, Queue
 from pyxams.message.message import Message, altered
-from pyxams.transports.interface import Delivery, Output
+from pyxams.transports.interface import Delivery, Output, UnpreparableError
 from pyxams.transports.stomp.record import PART_BYTES, Contents
 from pyxams.transports.stomp.transaction import Transaction
 from pyxams.transports.stomp.translation import Parcel, open_parcel, parcel_of, spell, to_parcel
@@ -60,7 +60,7 @@ def _untimed(message: Message) -> Parcel:
 def _copy(delivery: Delivery) -> Parcel:
     message = delivery.message
     if not isinstance(message.destination, Queue):
-        raise BrokerError(
+        raise UnpreparableError(
             f"over STOMP a message from {message.destination} cannot be prepared, since a rollback would publish it "
             "to every subscriber again; consume from a virtual topic's queue, or use OpenWire (tcp://)"
         )

@@ -1,10 +1,10 @@
 import contextlib
-import inspect
 from typing import Any
 
 from django.core.management.base import BaseCommand, CommandError
 from django.utils.module_loading import import_string
 
+from pyxams.calls import check_plain, ran
 from pyxams.contrib.django import _atomic, manager
 from pyxams.errors import Error, UsageError
 from pyxams.manager.resources import QueueResource
@@ -29,7 +29,7 @@ class Command(BaseCommand):  # type: ignore[misc]
             transaction = tm.current()
             assert transaction is not None
             joined = _atomic.join(transaction)
-            function(message)
+            ran(function(message), handler)
             joined.release_savepoints()
 
         try:
@@ -50,10 +50,7 @@ class Command(BaseCommand):  # type: ignore[misc]
 def _load(path: str) -> Any:
     try:
         function = import_string(path)
-    except ImportError as error:
+        check_plain(function, path)
+    except (ImportError, UsageError) as error:
         raise CommandError(f"cannot load the handler {path}: {error}", returncode=2) from error
-    # Calling one of these would run nothing, and the message would be consumed all the same.
-    lazy = (inspect.iscoroutinefunction, inspect.isgeneratorfunction, inspect.isasyncgenfunction)
-    if not callable(function) or any(check(function) for check in lazy):
-        raise CommandError(f"{path} is not a plain function of one message", returncode=2)
     return function
