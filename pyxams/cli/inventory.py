@@ -14,7 +14,7 @@ from pyxams.errors import ConnectionLostError, Error, UsageError
 from pyxams.manager import config, records, recovery, xids
 from pyxams.manager.runtime import Runtime
 from pyxams.manager.settings import BrokerSettings, DatabaseSettings, Settings
-from pyxams.manager.survey import PERSON, WAIT, Finding, Survey
+from pyxams.manager.survey import PERSON, Finding, Survey, obstacle
 from pyxams.transports.interface import ShortListError
 from pyxams.xa.resource import BranchInfo
 from pyxams.xa.xid import Xid
@@ -81,10 +81,11 @@ class Inventory:
             return doubts
         stranded: set[Xid] = set()
         try:
-            survey = Survey(runtime, act=fence)
+            survey = Survey(runtime, act=fence, about=[each.branch.xid for each in doubts])
         except Error as error:
             self.failures.append(f"the log: {error}")
-            unknown = Finding(action=WAIT, reason=f"the log cannot be read: {error}")
+            action, reason = obstacle(error, "the log cannot be read: ")
+            unknown = Finding(action=action, reason=reason)
             verdicts = [unknown if xids.is_named(each.branch.xid, runtime.digest) else None for each in doubts]
         else:
             verdicts = [survey.judge(each.branch.xid) if survey.claims(each.branch.xid) else None for each in doubts]
@@ -118,7 +119,7 @@ class Inventory:
 
     def _in_the_log_alone(self, runtime: Runtime) -> list[Doubt]:
         """Transactions that ended mixed, and branches whose store is gone."""
-        findings = [each for each in recovery.tidy(runtime, act=False) if each.action == PERSON]
+        findings = [each for each in recovery.tidy(runtime, act=False) if each.action == PERSON and each.transaction]
         known = Survey(runtime, act=False).records if findings else {}
         doubts = []
         for finding in findings:

@@ -31,6 +31,11 @@ def configure(parser: argparse.ArgumentParser) -> None:
         metavar="TRANSACTION",
         help="once the data is repaired, drop a heuristic outcome or give up a branch whose store is lost",
     )
+    mode.add_argument(
+        "--adopt",
+        action="store_true",
+        help="first accept that the log or a last resource was moved here on purpose; the old one must be out of use",
+    )
     parser.epilog = "Exit status: 0 done, 1 something must be tried again, 2 wrong usage, 3 something needs a person."
 
 
@@ -39,8 +44,9 @@ def run(arguments: argparse.Namespace) -> int:
     from pyxams.manager import config, recovery, report
     from pyxams.manager.runtime import Runtime
 
-    if arguments.forget is not None and arguments.dry_run:
-        raise UsageError("--forget changes the log, so it does not go with --dry-run")
+    if (arguments.forget is not None or arguments.adopt) and arguments.dry_run:
+        flag = "--adopt" if arguments.adopt else "--forget"
+        raise UsageError(f"{flag} changes the log, so it does not go with --dry-run")
     if not os.path.exists(arguments.config):
         raise UsageError(
             f"there is no {arguments.config}; give --config a file with the manager's name, log and resources"
@@ -50,6 +56,8 @@ def run(arguments: argparse.Namespace) -> int:
             recovery.forget(runtime, arguments.forget)
             print(f"forgot transaction {arguments.forget}")
             return 0
+        if arguments.adopt:
+            recovery.adopt(runtime)
         for resource in runtime.resources.values():
             if resource.is_unmade():
                 terminal.note(f"note: the SQLite file of {resource.name} does not exist; check its URL")

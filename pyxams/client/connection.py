@@ -6,6 +6,7 @@ import re
 from dataclasses import replace
 from typing import TYPE_CHECKING, Literal, Self
 
+from pyxams import pasted
 from pyxams.client.acknowledger import Acknowledger
 from pyxams.client.context import TransactionContext
 from pyxams.client.dialer import Dialer
@@ -122,6 +123,8 @@ def connect(
         raise UsageError(f"timeout is more than 0 seconds, not {timeout!r}")
     if not isinstance(heartbeat, int | float) or not (heartbeat == 0 or 0.1 <= heartbeat <= 86400):
         raise UsageError(f"heartbeat is from 0.1 seconds to a day, or 0 for none, not {heartbeat!r}")
+    pasted.warn_of_milliseconds("timeout", timeout)
+    pasted.warn_of_milliseconds("heartbeat", heartbeat)
     if not isinstance(user, str | None) or not isinstance(password, str | None):
         raise UsageError("user and password are str")
     if not isinstance(redelivery, RedeliveryPolicy | None):

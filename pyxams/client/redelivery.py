@@ -7,6 +7,7 @@ from collections import OrderedDict
 from collections.abc import Iterable
 from dataclasses import dataclass
 
+from pyxams import pasted
 from pyxams.client.compose import copy_of
 from pyxams.errors import BrokerError, UsageError
 from pyxams.message import destination
@@ -39,6 +40,7 @@ class RedeliveryPolicy:
             value = getattr(self, name)
             if not isinstance(value, int | float) or not least <= value < math.inf:
                 raise UsageError(f"{name} is a number from {least} up, not {value!r}")
+            pasted.warn_of_milliseconds(name, value * (name != "multiplier"))
         if not isinstance(destination.target(self.dead_letter_queue), Queue):
             raise UsageError("dead_letter_queue must be a queue: a topic with no subscriber would drop the message")
 

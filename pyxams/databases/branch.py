@@ -3,10 +3,11 @@
 import threading
 import time
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import TYPE_CHECKING, Any, NoReturn, TypeVar
 
+from pyxams.databases import statements
 from pyxams.databases.deadlines import deadlines
-from pyxams.databases.link import Link, NoAnswerError, RefusedError
+from pyxams.databases.link import GRACE, Link, NoAnswerError, RefusedError
 from pyxams.databases.statements import Effect
 from pyxams.errors import Error, TransactionStateError
 from pyxams.xa import codes
@@ -20,10 +21,17 @@ if TYPE_CHECKING:
 _T = TypeVar("_T")
 
 
+def refuse_ending(what: str) -> NoReturn:
+    raise TransactionStateError(
+        f"{what} would end the database's part early; the global transaction commits or rolls back as a whole"
+    )
+
+
 class Branch:
     def __init__(self, database: "Database", xid: Xid, link: Link, timeout: float) -> None:
         self.xid = xid
         self.link = link
+        self.database = database
         self.began = time.monotonic()
         # Held through every XA call on the branch. Taken before `_working`.
         self.lock = threading.RLock()
@@ -44,13 +52,13 @@ class Branch:
         # The first statement that failed. A rollback to an earlier savepoint makes up for it.
         self.failure: BaseException | None = None
         self.changed_settings: dict[str, Any] = {}
-        self._database = database
         self._timeout = timeout
         self._working = threading.RLock()
         self._last_error: BaseException | None = None
         self._saved_after_failure = False
         self._interrupted = self._stopped = False
         self._savepoints = 0
+        self._limited = self.began
         deadlines.set(self, self.began + timeout, self._expire)
 
     @property
@@ -60,6 +68,19 @@ class Branch:
         if self.doom is not None:
             return State.ROLLBACK_ONLY
         return State.ACTIVE if self.active else State.SUSPENDED if self.suspended else State.IDLE
+
+    def statement(self, sql: str, call: Callable[..., _T], *arguments: Any, **options: Any) -> _T:
+        """As `work`, for a call that runs this text."""
+        effect = statements.effect_of(sql, several=self.database.url.kind == "postgresql")
+        if effect is Effect.ENDS:
+            refuse_ending("this SQL")
+        if statements.may_set_read_only(sql):
+            self.link.may_be_read_only = True
+        now = time.monotonic()
+        if now - self._limited > GRACE and not statements.looks_back(sql):
+            self._limited = now
+            self.work(Effect.WORK, self._own, self.link.limit, max(0.0, self.began + self._timeout - now))
+        return self.work(effect, call, *arguments, **options)
 
     def work(self, effect: Effect, call: Callable[..., _T], *arguments: Any, **options: Any) -> _T:
         """Run a statement of the application's, only ever inside the branch's transaction."""
@@ -94,7 +115,7 @@ class Branch:
             return self.doom
         if not self.link.is_open():
             code = codes.XA_RBCOMMFAIL if self.is_cut_off() else codes.XA_RBOTHER
-            fault = XAError(code, f"the transaction of branch {self.xid} in {self._database.url} ended early")
+            fault = XAError(code, f"the transaction of branch {self.xid} in {self.database.url} ended early")
         elif self.failure is not None or self.link.has_failed():
             cause = self.failure or self._last_error or "its error was caught"
             fault = XAError(codes.XA_RBROLLBACK, f"a statement failed in branch {self.xid}: {cause}")
@@ -103,9 +124,18 @@ class Branch:
         fault.__cause__ = self.failure or self._last_error
         return fault
 
+    def has_worked(self) -> bool:
+        """At the vote. A handle that an earlier transaction gave out can reach the server unseen."""
+        if not self.used:
+            self.used = self._own(self.link.was_reached)
+        return self.used
+
+    def only_read(self) -> bool:
+        return self.link.may_be_read_only and self._own(self.link.only_read)
+
     def is_cut_off(self) -> bool:
         """Whether the connection to a server was lost, other than by our own doing."""
-        networked = self._database.url.kind != "sqlite"
+        networked = self.database.url.kind != "sqlite"
         return networked and self.holds_link and not self._interrupted and self.link.fileno() is None
 
     def savepoint(self) -> str:
@@ -113,16 +143,16 @@ class Branch:
             raise fault
         self._savepoints += 1
         name = f"pyxams_{self._savepoints}"
-        self._own(f"SAVEPOINT {name}")
+        self._own(self.link.execute, f"SAVEPOINT {name}")
         return name
 
     def leave_savepoint(self, name: str, *, undo: bool) -> None:
         if undo and self.doom is None and self.link.is_open():
-            self._own(f"ROLLBACK TO SAVEPOINT {name}")
+            self._own(self.link.undo_to, name)
             self.failure, self._saved_after_failure = None, False
         if fault := self.fault():
             raise fault
-        self._own(f"RELEASE SAVEPOINT {name}")
+        self._own(self.link.execute, f"RELEASE SAVEPOINT {name}")
 
     def stop_work(self) -> None:
         """No statement of the application's runs after this."""
@@ -147,7 +177,7 @@ class Branch:
         elif not self.link.closed:
             for name, value in self.changed_settings.items():
                 setattr(self.link.raw, name, value)
-        self._database.give_back(self.link)
+        self.database.give_back(self.link)
 
     def discard(self) -> None:
         """Forget the branch, rolling back whatever is neither prepared nor committed."""
@@ -160,15 +190,15 @@ class Branch:
             self.link.close()
         finally:
             self.release_link()
-            if self._database.branches.get(self.xid) is self:
-                del self._database.branches[self.xid]
+            if self.database.branches.get(self.xid) is self:
+                del self.database.branches[self.xid]
 
-    def _own(self, sql: str) -> None:
+    def _own(self, verb: Callable[..., _T], *arguments: Any) -> _T:
         with self._working:
             if self.doom is not None:
                 raise self.doom
             try:
-                self.link.execute(sql)
+                return verb(*arguments)
             except (RefusedError, NoAnswerError) as error:
                 self.doom = XAError(getattr(error, "code", codes.XA_RBCOMMFAIL), f"branch {self.xid}: {error}")
                 raise self.doom from error

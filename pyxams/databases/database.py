@@ -2,15 +2,16 @@
 
 import contextlib
 import functools
+import logging
 import os
 import threading
 import time
 import weakref
-from collections.abc import Callable
-from typing import TYPE_CHECKING, TypeVar
+from collections.abc import Callable, Iterable
+from typing import TYPE_CHECKING, Any, TypeVar
 
 from pyxams.databases.deadlines import deadlines
-from pyxams.databases.link import Link, NoAnswerError
+from pyxams.databases.link import Link, NoAnswerError, RefusedError
 from pyxams.databases.url import DatabaseUrl
 from pyxams.errors import ConnectionLostError, Error, UsageError
 from pyxams.xa.xid import Xid
@@ -18,16 +19,19 @@ from pyxams.xa.xid import Xid
 if TYPE_CHECKING:
     from pyxams.databases.branch import Branch
 
+logger = logging.getLogger("pyxams.manager")
+
 _T = TypeVar("_T")
 
 _UNCLAIMED = 0.1
+_SEEK_AGAIN = 60.0
 
 _files: "weakref.WeakSet[Database]" = weakref.WeakSet()
 _forking: "list[Database]" = []
 _one_fork = threading.Lock()
 
 
-def _dialect(kind: str) -> Callable[..., Link]:
+def _dialect(kind: str) -> Any:
     try:
         if kind == "postgresql":
             from pyxams.databases.postgresql import PostgresLink
@@ -55,6 +59,13 @@ class Database:
         self._timeout = timeout
         self._private = private
         self._dialect = _dialect(url.kind)
+        self._dialect.check(url)
+        self.driver: type = self._dialect.driver
+        # Whether its branches prepare, and so should leave a trace in pyxams_commits.
+        self.traces_commits = False
+        # Each is called with a link before its branch begins, and configures it if it has not yet.
+        self.setups: Iterable[Callable[[Link], None]] = ()
+        self._warned = False
         self._idle: list[Link] = []
         # By thread, the idle link that has begun its next transaction.
         self._ahead: dict[int, Link] = {}
@@ -74,7 +85,7 @@ class Database:
     def connect(self) -> Link:
         if self._closed:
             raise ConnectionLostError(f"the connections to {self.url} have been closed")
-        link = self._dialect(self.url, self._timeout, private=self._private)
+        link: Link = self._dialect(self.url, self._timeout, private=self._private)
         # Links to a store that the URL no longer leads to are dropped, so that all answers come from one store.
         self._identity, self._can_prepare = link.identity, link.can_prepare
         return link
@@ -94,6 +105,28 @@ class Database:
             if link.identity == self._identity and link.is_reusable():
                 return link
             link.close()
+
+    def begin(self, link: Link, xid: Xid, patience: float) -> None:
+        for setup in self.setups:
+            setup(link)
+        seek = self.traces_commits and link.can_prepare and link.commits is None
+        if seek := seek and time.monotonic() - link.sought > _SEEK_AGAIN:
+            link.sought = time.monotonic()
+            with contextlib.suppress(RefusedError):
+                link.find_commits()
+        link.begin(xid, patience)
+        if seek and link.commits is None and not link.may_be_read_only and not self._warned:
+            self._warned = True
+            logger.warning(
+                "this user cannot make or write the table pyxams_commits in %s. Without it, the database cannot show "
+                "that a branch outlived a restart or a restore; pyxams doctor gives the SQL",
+                self.url,
+            )
+
+    def forget_facts(self) -> None:
+        """The server is not as its connections found it."""
+        self._identity = ""
+        self.drop_idle()
 
     def give_back(self, link: Link) -> None:
         if link.closed or self._closed or not link.is_reusable():

@@ -1,11 +1,12 @@
 """The driver's connection and cursors as the application gets them: all their work is inside a branch."""
 
 import contextlib
+import functools
 from collections.abc import Callable, Iterator
 from typing import Any, NoReturn
 
-from pyxams.databases.branch import Branch
-from pyxams.databases.statements import Effect, effect_of
+from pyxams.databases.branch import Branch, refuse_ending
+from pyxams.databases.statements import Effect
 from pyxams.errors import TransactionStateError
 
 _ENDING_CALLS = frozenset(
@@ -13,33 +14,66 @@ _ENDING_CALLS = frozenset(
     | {"tpc_begin", "tpc_prepare", "tpc_commit", "tpc_rollback"}
 )
 _ENDING_SETTINGS = frozenset({"autocommit", "autocommit_mode", "isolation_level"})
+# Through these the server can be told anything, and we do not see what.
+_OPAQUE = frozenset({"pgconn", "blobopen"})
 
 
-def _refuse(what: str) -> NoReturn:
-    raise TransactionStateError(
-        f"{what} would end the database's part early; the global transaction commits or rolls back as a whole"
-    )
+def _note(branch: Branch, error: Exception) -> None:
+    """A statement can fail while its rows are read, or as its cursor closes."""
+    if branch.holds_link and not branch.prepared and branch.link.is_failure(error):
+        branch.note(error)
 
 
-def _run(branch: Branch, target: Any, method: str, arguments: tuple[Any, ...], options: dict[str, Any]) -> Any:
-    sql = arguments[0] if arguments else options.get("query", options.get("sql", ""))
-    if not isinstance(sql, str):
-        composed = hasattr(sql, "as_string")
-        sql = sql.decode("latin-1") if isinstance(sql, bytes) else sql.as_string(branch.link.raw) if composed else ""
-    effect = effect_of(sql, several=branch.link.identity.startswith("postgresql"))
-    if effect is Effect.ENDS:
-        _refuse("this SQL")
-    return branch.work(effect, getattr(target, method), *arguments, **options)
+@contextlib.contextmanager
+def _noting(branch: Branch) -> Iterator[None]:
+    try:
+        yield
+    except Exception as error:
+        _note(branch, error)
+        raise
+
+
+def _iterate(branch: Branch, rows: Any) -> Iterator[Any]:
+    with _noting(branch):
+        # Not `yield from`, which would close the cursor when a loop is left early.
+        for row in rows:  # noqa: UP028
+            yield row
+
+
+def _watched(branch: Branch, call: Callable[..., Any], *arguments: Any, **options: Any) -> Any:
+    try:
+        return call(*arguments, **options)
+    except Exception as error:
+        _note(branch, error)
+        raise
+
+
+def _in_branch(branch: Branch, call: Callable[..., Any], *arguments: Any, **options: Any) -> Any:
+    """Any thread may call, as one that cancels a query does, but only while the connection is this branch's."""
+    if not branch.holds_link or branch.prepared:
+        raise TransactionStateError(f"cannot use the connection of branch {branch.xid}: its transaction has ended")
+    return _watched(branch, call, *arguments, **options)
 
 
 class GuardedConnection:
-    """Stands for the connection of whichever branch `current` gives at each call."""
+    """Stands for the connection of whichever branch `current` gives at each call.
 
-    __slots__ = ("_current",)
+    It passes for an instance of `driver`. `watch` is told each statement, or "" where the text is not known.
+    """
+
+    __slots__ = ("_current", "_driver", "_watch")
     _current: Callable[[], Branch]
+    _driver: type
+    _watch: Callable[[str], None] | None
 
-    def __init__(self, current: Callable[[], Branch]) -> None:
+    def __init__(self, current: Callable[[], Branch], driver: type, watch: Callable[[str], None] | None = None) -> None:
         object.__setattr__(self, "_current", current)
+        object.__setattr__(self, "_driver", driver)
+        object.__setattr__(self, "_watch", watch)
+
+    @property  # type: ignore[misc]
+    def __class__(self) -> type:
+        return self._driver
 
     def cursor(self, *arguments: Any, **options: Any) -> "GuardedCursor":
         branch = self._current()
@@ -53,7 +87,7 @@ class GuardedConnection:
 
     def query(self, *arguments: Any, **options: Any) -> Any:
         branch = self._current()
-        return _run(branch, branch.link.raw, "query", arguments, options)
+        return self._run(branch, branch.link.raw, "query", arguments, options)
 
     def ping(self, reconnect: bool = False) -> None:
         """Never reconnects, since a new connection would be outside the branch."""
@@ -66,20 +100,24 @@ class GuardedConnection:
 
     def __getattr__(self, name: str) -> Any:
         if name in _ENDING_CALLS:
-            return lambda *arguments, **options: _refuse(f"{name}()")
+            return lambda *arguments, **options: refuse_ending(f"{name}()")
         if name.startswith("__"):
             raise AttributeError(name)
         branch = self._current()
         value = getattr(branch.link.raw, name)
-        if callable(value) and not isinstance(value, type):
-            if name == "autocommit":
-                return lambda *arguments, **options: _refuse("autocommit()")
-            branch.used = True
-        return value
+        if value is None or isinstance(value, type | str | bytes | int | float):
+            return value
+        if name == "autocommit":
+            return lambda *arguments, **options: refuse_ending("autocommit()")
+        branch.used = True
+        if self._watch is not None and name in _OPAQUE:
+            self._watch("")
+        is_method = getattr(value, "__self__", None) is branch.link.raw
+        return functools.partial(_in_branch, branch, value) if is_method else value
 
     def __setattr__(self, name: str, value: Any) -> None:
         if name in _ENDING_SETTINGS:
-            _refuse(f"setting {name}")
+            refuse_ending(f"setting {name}")
         branch = self._current()
         before = getattr(branch.link.raw, name)
         setattr(branch.link.raw, name, value)
@@ -87,7 +125,7 @@ class GuardedConnection:
         branch.changed_settings.setdefault(name, before)
 
     def __enter__(self) -> NoReturn:
-        _refuse("'with connection'")
+        refuse_ending("'with connection'")
 
     def __exit__(self, *details: object) -> None:
         """Never reached."""
@@ -96,8 +134,21 @@ class GuardedConnection:
         branch = self._current()
         cursor = branch.work(Effect.WORK, branch.link.raw.cursor)
         guarded = GuardedCursor(self, branch, cursor)
-        _run(branch, cursor, method, arguments, options)
+        self._run(branch, cursor, method, arguments, options)
         return guarded
+
+    def _run(
+        self, branch: Branch, target: Any, method: str, arguments: tuple[Any, ...], options: dict[str, Any]
+    ) -> Any:
+        sql = arguments[0] if arguments else options.get("query", options.get("sql", options.get("statement", "")))
+        if not isinstance(sql, str):
+            composed = hasattr(sql, "as_string")
+            sql = (
+                sql.decode("latin-1") if isinstance(sql, bytes) else sql.as_string(branch.link.raw) if composed else ""
+            )
+        if self._watch is not None:
+            self._watch(sql)
+        return branch.statement(sql, getattr(target, method), *arguments, **options)
 
 
 class GuardedCursor:
@@ -119,50 +170,51 @@ class GuardedCursor:
         return self._statement("executemany", arguments, options)
 
     def callproc(self, *arguments: Any, **options: Any) -> Any:
-        return self._own_branch().work(Effect.WORK, self._cursor.callproc, *arguments, **options)
+        branch = self._own_branch()
+        if self.connection._watch is not None:
+            self.connection._watch("")
+        return branch.statement("", self._cursor.callproc, *arguments, **options)
 
     def executescript(self, *arguments: Any) -> NoReturn:
-        _refuse("executescript()")
+        refuse_ending("executescript()")
 
     # The driver starts these two only when they are entered or iterated, so that is when they are checked.
     @contextlib.contextmanager
     def copy(self, *arguments: Any, **options: Any) -> Iterator[Any]:
-        with self._noting(), self._statement("copy", arguments, options) as copy:
+        with _noting(self._branch), self._statement("copy", arguments, options) as copy:
             yield copy
 
     def stream(self, *arguments: Any, **options: Any) -> Iterator[Any]:
-        with self._noting():
+        with _noting(self._branch):
             yield from self._statement("stream", arguments, options)
 
     def fetchone(self) -> Any:
-        return self._fetch(self._cursor.fetchone)
+        return _watched(self._branch, self._cursor.fetchone)
 
     def fetchmany(self, *arguments: Any, **options: Any) -> Any:
-        return self._fetch(self._cursor.fetchmany, *arguments, **options)
+        return _watched(self._branch, self._cursor.fetchmany, *arguments, **options)
 
     def fetchall(self) -> Any:
-        return self._fetch(self._cursor.fetchall)
+        return _watched(self._branch, self._cursor.fetchall)
 
     def nextset(self) -> Any:
-        return self._fetch(self._cursor.nextset)
+        return _watched(self._branch, self._cursor.nextset)
 
     def __iter__(self) -> Iterator[Any]:
-        with self._noting():
-            # Not `yield from`, which would close the cursor when a loop is left early.
-            for row in self._cursor:  # noqa: UP028
-                yield row
+        return _iterate(self._branch, self._cursor)
 
     def __next__(self) -> Any:
-        return self._fetch(next, self._cursor)
+        return _watched(self._branch, next, self._cursor)
 
     def __enter__(self) -> "GuardedCursor":
         return self
 
     def __exit__(self, *details: object) -> None:
-        self._cursor.close()
+        _watched(self._branch, self._cursor.close)
 
     def __getattr__(self, name: str) -> Any:
-        return getattr(self._cursor, name)
+        value = getattr(self._cursor, name)
+        return functools.partial(self._call, value) if getattr(value, "__self__", None) is self._cursor else value
 
     def __setattr__(self, name: str, value: Any) -> None:
         setattr(self._cursor, name, value)
@@ -173,26 +225,13 @@ class GuardedCursor:
         return self._branch
 
     def _statement(self, method: str, arguments: tuple[Any, ...], options: dict[str, Any]) -> Any:
-        result = _run(self._own_branch(), self._cursor, method, arguments, options)
+        result = self.connection._run(self._own_branch(), self._cursor, method, arguments, options)
         return self if result is self._cursor else result
 
-    def _fetch(self, call: Callable[..., Any], *arguments: Any, **options: Any) -> Any:
-        try:
-            return call(*arguments, **options)
-        except Exception as error:
-            self._note(error)
-            raise
-
-    @contextlib.contextmanager
-    def _noting(self) -> Iterator[None]:
-        try:
-            yield
-        except Exception as error:
-            self._note(error)
-            raise
-
-    def _note(self, error: Exception) -> None:
-        """A statement can fail while its rows are read. Asking for rows that it never had is no such failure."""
-        raw = self._branch.link.raw
-        if self._branch.active and isinstance(error, raw.DatabaseError) and not isinstance(error, raw.ProgrammingError):
-            self._branch.note(error)
+    def _call(self, method: Callable[..., Any], *arguments: Any, **options: Any) -> Any:
+        result = _watched(self._branch, method, *arguments, **options)
+        if result is self._cursor:
+            return self
+        if isinstance(result, Iterator):
+            return (self if each is self._cursor else each for each in _iterate(self._branch, result))
+        return result

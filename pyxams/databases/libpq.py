@@ -1,6 +1,7 @@
 """Our own requests to PostgreSQL, through psycopg's libpq layer: statements share a round trip, and waits time out."""
 
 import contextlib
+import functools
 import time
 from collections.abc import Callable, Sequence
 
@@ -16,7 +17,15 @@ Results = list[pq.abc.PGresult]
 
 _FATAL, _SYNC = pq.ExecStatus.FATAL_ERROR, pq.ExecStatus.PIPELINE_SYNC
 _LONGEST = 86400.0
-_REASONS: dict[str, Reason] = {"42P01": "no-table", "3F000": "no-table", "23502": "null", "55P03": "locked"}
+_REASONS: dict[str, Reason] = {
+    **dict.fromkeys(("42P01", "3F000"), "no-table"),
+    **dict.fromkeys(("42703", "42804", "42883", "XX001", "XX002"), "damaged"),
+    "23502": "null",
+    "55P03": "locked",
+    "42501": "denied",
+}
+# A pooler, or the server itself, lost the way to the answer.
+_UNKNOWN = ("08", "57P0", "40003")
 _CODES = {"23": codes.XA_RBINTEGRITY, "40": codes.XA_RBDEADLOCK, "53": codes.XA_RBTRANSIENT}
 
 
@@ -25,12 +34,21 @@ class ServerError(RefusedError):
     # The results of the request's statements that came before the one that failed.
     before: Sequence[pq.abc.PGresult] = ()
 
+    def is_about(self, complaint: str) -> bool:
+        """Whether it comes from `demand`."""
+        return self.state == "22P02" and f"pyxams: {complaint}" in str(self)
+
 
 def bind(statement: Statement) -> str:
     sql, values = statement
     parts = [""] * (2 * len(values) + 1)
     parts[::2], parts[1::2] = sql.rsplit("?", len(values)), map(literal, values)
     return "".join(parts)
+
+
+def demand(condition: str, complaint: str) -> str:
+    """An expression that fails unless the condition holds, so that the rest of its request is not run."""
+    return f"CAST(CASE WHEN {condition} THEN NULL ELSE 'pyxams: {complaint}' END AS integer)"
 
 
 def literal(value: str | float) -> str:
@@ -46,13 +64,16 @@ class Line:
         self._pg = raw.pgconn
         self.socket = self._pg.socket
         self.readable = poller(read=(self.socket,))
-        self._encoding = raw.info.encoding
+        self._info = raw.info
+        self._unreplicated = False
         self._url = url
         self._timeout = timeout
         self._hang_up = hang_up
 
     def exchange(self, request: str | Sequence[str], meanwhile: Callable[[], None] | None = None) -> Results:
         """Several strings go as a pipeline, for a statement that must be alone. `meanwhile` runs before the wait."""
+        handler, self._unreplicated = self._pg.notice_handler, False
+        self._pg.notice_handler = functools.partial(self._notice, handler)
         try:
             results = self._query(request, meanwhile) if isinstance(request, str) else self._pipeline(request)
         except (psycopg.Error, OSError) as error:
@@ -61,6 +82,11 @@ class Line:
         except BaseException:
             self._hang_up()
             raise
+        finally:
+            self._pg.notice_handler = handler
+        if self._unreplicated:
+            self._hang_up()
+            raise NoAnswerError(f"the wait of {self._url} for its standby was cancelled, so a failover may undo this")
         for position, result in enumerate(results):
             if result.status == _FATAL:
                 raise self._failure(result, results[:position])
@@ -69,13 +95,22 @@ class Line:
     def rows(self, result: pq.abc.PGresult) -> Rows:
         def text(row: int, column: int) -> str | None:
             value = result.get_value(row, column)
-            return None if value is None else value.decode(self._encoding)
+            return None if value is None else value.decode("ascii" if value.isascii() else self._info.encoding)
 
         return [tuple(text(row, column) for column in range(result.nfields)) for row in range(result.ntuples)]
 
+    def _encode(self, sql: str) -> bytes:
+        return sql.encode("ascii" if sql.isascii() else self._info.encoding)
+
+    def _notice(self, handler: Callable[[pq.abc.PGresult], None] | None, notice: pq.abc.PGresult) -> None:
+        # The server then reports success, with only this warning. The function's name is the same in any language.
+        self._unreplicated |= notice.error_field(pq.DiagnosticField.SOURCE_FUNCTION) == b"SyncRepWaitForLSN"
+        if handler is not None:
+            handler(notice)
+
     def _query(self, sql: str, meanwhile: Callable[[], None] | None) -> Results:
         pg = self._pg
-        pg.send_query(sql.encode(self._encoding))
+        pg.send_query(self._encode(sql))
         self._flush()
         if meanwhile is not None:
             meanwhile()
@@ -92,7 +127,7 @@ class Line:
         pg = self._pg
         pg.enter_pipeline_mode()
         for sql in statements:
-            pg.send_query_params(sql.encode(self._encoding), None)
+            pg.send_query_params(self._encode(sql), None)
         pg.pipeline_sync()
         self._flush()
         results: Results = []
@@ -120,12 +155,12 @@ class Line:
         self._pg.consume_input()
 
     def _failure(self, result: pq.abc.PGresult, before: Results) -> Exception:
-        message = " ".join(result.error_message.decode(self._encoding, "replace").split())
+        message = " ".join(result.error_message.decode(self._info.encoding, "replace").split())
+        state = (result.error_field(pq.DiagnosticField.SQLSTATE) or b"").decode()
         # Only a plain ERROR says that the request failed. A server that is going down may have committed first.
-        if result.error_field(pq.DiagnosticField.SEVERITY_NONLOCALIZED) != b"ERROR":
+        if result.error_field(pq.DiagnosticField.SEVERITY_NONLOCALIZED) != b"ERROR" or state.startswith(_UNKNOWN):
             self._hang_up()
             return NoAnswerError(f"lost the connection to {self._url}: {message}")
-        state = (result.error_field(pq.DiagnosticField.SQLSTATE) or b"").decode()
         code = _CODES.get(state[:2], codes.XA_RBROLLBACK)
         error = ServerError(f"{self._url}: {message}", _REASONS.get(state, "other"), code)
         error.state, error.before = state, before

@@ -1,6 +1,7 @@
 """One connection to a database, and the verbs that each dialect gives it."""
 
 import contextlib
+import math
 import os
 import socket
 import weakref
@@ -8,6 +9,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from typing import Any, Literal
 
+from pyxams.databases.url import DatabaseUrl
 from pyxams.errors import ConnectionLostError, StorageError
 from pyxams.xa.codes import XA_RBROLLBACK, XAER_NOTA, XAError
 from pyxams.xa.xid import Xid
@@ -15,8 +17,10 @@ from pyxams.xa.xid import Xid
 # SQL with ? for each value.
 Statement = tuple[str, Sequence[str | float]]
 Rows = list[tuple[Any, ...]]
-Reason = Literal["no-table", "null", "locked", "other"]
+Reason = Literal["no-table", "null", "locked", "denied", "damaged", "standby", "other"]
 
+# Seconds past a branch's timeout at which the server ends it. Our own timer is to come first, as it knows the cause.
+GRACE = 1.0
 ENDED_EARLY = "SQL ended the database transaction early, so what came before it may be committed"
 
 _links: "weakref.WeakSet[Link]" = weakref.WeakSet()
@@ -37,11 +41,16 @@ class NoAnswerError(ConnectionLostError):
     """The request left and no answer came, so it may or may not have had its effect."""
 
 
+class LoginError(ConnectionLostError):
+    """The server is up and turns us away, and will until a login, a right or a setting is changed."""
+
+
 class Link(ABC):
     """A verb raises RefusedError or NoAnswerError. After NoAnswerError the link is closed."""
 
-    # The driver's own connection.
+    # The driver's own connection, and its class.
     raw: Any
+    driver: type
     # Equal for two links only if each can finish the other's branches.
     identity: str
     can_prepare: bool
@@ -50,9 +59,27 @@ class Link(ABC):
     overlaps = False
     # The thread for which an idle link has begun a transaction ahead. That has done nothing, and waits for `begin`.
     ahead_for: int | None = None
+    # Behind a pooler, nothing lasts from one transaction to the next.
+    pooled = False
+    # A hint that spares most transactions the question. A wrong one costs a rollback at worst.
+    may_be_read_only = False
+    # The full name of `pyxams_commits`, and when `find_commits` was last tried.
+    commits: str | None = None
+    sought = -math.inf
 
     def __init__(self) -> None:
         _links.add(self)
+
+    @staticmethod  # noqa: B027
+    def check(url: DatabaseUrl) -> None:
+        """Refuse options that the driver does not know. No I/O."""
+
+    def confirm(self) -> None:  # noqa: B027
+        """Raise NoAnswerError if the link no longer leads to the store of its `identity`."""
+
+    def configure(self, setup: Callable[[Any], object]) -> None:
+        """Let `setup` work on the driver's idle connection, and keep what it did."""
+        setup(self.raw)
 
     @abstractmethod
     def execute(self, sql: str) -> Rows:
@@ -64,7 +91,25 @@ class Link(ABC):
 
     @abstractmethod
     def begin(self, xid: Xid, patience: float) -> None:
-        """Open the branch's transaction, waiting at most `patience` seconds for a lock."""
+        """Open the branch's transaction. A server ends it by itself soon after `patience` seconds."""
+
+    def limit(self, seconds: float) -> None:  # noqa: B027
+        """Bring the server's limits down to the time that is left, since they start again with each statement."""
+
+    def was_reached(self) -> bool:
+        """Whether something has written in the transaction, by a way that the guard does not see."""
+        return False
+
+    def only_read(self) -> bool:
+        """Whether the transaction is read-only, and has written nothing."""
+        return False
+
+    def is_failure(self, error: BaseException) -> bool:
+        """Whether an error in reading rows is the statement's. Asking for rows that it never had is not."""
+        return isinstance(error, self.raw.DatabaseError) and not isinstance(error, self.raw.ProgrammingError)
+
+    def undo_to(self, savepoint: str) -> None:
+        self.execute(f"ROLLBACK TO SAVEPOINT {savepoint}")
 
     @abstractmethod
     def is_open(self) -> bool:
@@ -104,12 +149,24 @@ class Link(ABC):
         return {}
 
     def fate(self, evidence: str) -> bool | None:
-        """Whether a branch that is gone was committed, or None if the database does not tell."""
+        """Whether a branch that is gone was committed, or None if the database does not tell.
+
+        XAError with XA_HEURHAZ if the database may have lost it, and with XA_RETRY if it is too early to say.
+        """
         return None
+
+    def find_commits(self) -> None:  # noqa: B027
+        """Set `commits`, making the table if need be. It stays None without the rights."""
+
+    def prune_commits(self) -> None:  # noqa: B027
+        """Delete the rows of that table that prove nothing more."""
 
     def transact(self, statements: Sequence[Statement], patience: float | None = None) -> list[Rows]:
         """Run the statements as one durable transaction. `patience` shortens the wait for a lock."""
         raise RefusedError("a decision can be kept in PostgreSQL or SQLite only")
+
+    def await_standbys(self) -> None:  # noqa: B027
+        """Return once a failover cannot undo what the last `transact` read."""
 
     def track(self, cursor: Any) -> None:  # noqa: B027
         """Note a cursor that the application holds."""
@@ -139,6 +196,11 @@ class Link(ABC):
                     borrowed.shutdown(socket.SHUT_RDWR)
                 finally:
                     borrowed.detach()
+
+
+def check_commits_version(rows: Rows) -> None:
+    if rows and int(rows[0][0] or 1) != 1:
+        raise StorageError(f"the table pyxams_commits has format {rows[0][0]}, and this release reads 1; upgrade it")
 
 
 def was_open_at_fork(identity: str) -> bool:

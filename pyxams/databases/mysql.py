@@ -1,40 +1,38 @@
 """MySQL and MariaDB through PyMySQL."""
 
+import contextlib
+import math
 import secrets
+import time
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import pymysql
-from pymysql.constants import CLIENT
 
-from pyxams.databases.link import Link, NoAnswerError, RefusedError, Rows, Statement
+from pyxams.databases import mysql_commits, mysql_login
+from pyxams.databases.link import GRACE, Link, LoginError, NoAnswerError, Reason, RefusedError, Rows, Statement
 from pyxams.databases.url import DatabaseUrl
-from pyxams.errors import ConnectionLostError, UsageError
+from pyxams.errors import ConnectionLostError, Error
 from pyxams.xa import codes
 from pyxams.xa.codes import XAError
 from pyxams.xa.xid import Xid
 
-_NO_TABLE, _NOTA, _ROLLED_BACK = 1146, 1397, 1402
+_NOTA, _FATAL, _ROLLED_BACK = 1397, 1401, 1402
+_READ_ONLY = (1290, 1792, 1836)
+_REASONS: dict[int, Reason] = {1146: "no-table", 1205: "locked", **dict.fromkeys((1044, 1142, 1227, 1820), "denied")}
 _CODES = {
     1213: codes.XA_RBDEADLOCK,
     1440: codes.XAER_DUPID,
     1613: codes.XA_RBTIMEOUT,
     1614: codes.XA_RBDEADLOCK,
 }
-# The server is going down or has killed the connection, or (1180, 1401) cannot say how far a commit got.
-_NO_ANSWER = {1053, 1180, 1317, 1401, 1927, 4031}
-
-
-def _flag(text: str) -> bool:
-    return {"true": True, "1": True, "false": False, "0": False}[text.lower()]
-
-
-_OPTIONS: dict[str, Callable[[str], object]] = {
-    **dict.fromkeys(("unix_socket", "charset", "collation", "init_command", "sql_mode", "read_default_file"), str),
-    **dict.fromkeys(("ssl_ca", "ssl_cert", "ssl_key"), str),
-    **dict.fromkeys(("ssl_disabled", "ssl_verify_cert", "ssl_verify_identity"), _flag),
-    "connect_timeout": float,
-}
+# The server is going down or has killed the connection or the statement, or cannot say how far a commit got.
+_NO_ANSWER = {1053, 1180, 1317, 1927, 1969, 3024, 4031}
+# The only refusals of a one-phase commit that say that it was rolled back.
+_NOT_COMMITTED = {1205, 1213, 1397, 1399, 1402, 1613, 1614, 3101, *_READ_ONLY}
+# With these the server ends a transaction whose client is silent, and each wait in it. The number is their unit.
+_LIMITS = {"wait_timeout": 1, "innodb_lock_wait_timeout": 1, "lock_wait_timeout": 1, "net_write_timeout": 1}
+_LONGEST = 2_000_000
 
 
 def _spell(xid: Xid) -> str:
@@ -46,34 +44,34 @@ class _ServerError(RefusedError):
 
 
 class MysqlLink(Link):
+    driver = pymysql.connections.Connection
     can_prepare = True
+    check = staticmethod(mysql_login.check)
 
     def __init__(self, url: DatabaseUrl, timeout: float, *, private: bool) -> None:
         self._url = url
         self._timeout = timeout
-        given = {"host": url.host, "port": url.port, "user": url.user, "password": url.password.encode()}
-        settings: dict[str, Any] = {"connect_timeout": min(10, timeout), **{k: v for k, v in given.items() if v}}
-        # An UPDATE counts the rows that it matched, as in the other databases and as ORMs require.
-        settings["client_flag"] = CLIENT.FOUND_ROWS
-        for key, text in url.options.items():
-            try:
-                settings[key] = _OPTIONS[key](text)
-            except (KeyError, ValueError):
-                raise UsageError(f"the URL of {url} has a wrong option {key!r}; it takes {sorted(_OPTIONS)}") from None
-        try:
-            # Without autocommit, the server refuses to finish another connection's branch.
-            self.raw = pymysql.connect(
-                database=url.database or None, autocommit=True, read_timeout=timeout, write_timeout=timeout, **settings
-            )
-        except (pymysql.Error, OSError) as error:
-            raise ConnectionLostError(f"cannot connect to {url}: {error}") from None
+        self.raw = mysql_login.connect(url, timeout)
         super().__init__()
         self._inside = False
+        self._born = time.monotonic()
+        self._writer, self._serial = secrets.token_hex(16), 0
+        # Held, since one that is collected swallows the error in the rows that it had not read.
+        self._unbuffered: list[Any] = []
         try:
+            self._describe()
             self.identity = f"mysql:{self._store()}"
         except (NoAnswerError, RefusedError) as error:
             self.close()
-            raise ConnectionLostError(f"cannot tell which store {url} is: {error}") from None
+            lasting = isinstance(error, RefusedError) and error.reason == "denied"
+            raise (LoginError if lasting else ConnectionLostError)(
+                f"cannot tell which store {url} is: {error}"
+            ) from None
+
+    def configure(self, setup: Callable[[Any], object]) -> None:
+        self.raw._read_timeout = self._timeout
+        setup(self.raw)
+        self._describe()
 
     def execute(self, sql: str) -> Rows:
         # Only our own statements are timed here. The application's end with the branch's timeout.
@@ -83,11 +81,12 @@ class MysqlLink(Link):
             cursor.execute(sql)
             return list(cursor.fetchall())
         except pymysql.Error as error:
-            number = error.args[0] if error.args and isinstance(error.args[0], int) else 0
+            number = _number(error)
             if not self.raw.open or number in _NO_ANSWER or not number or 2000 <= number < 3000:
                 self.close()
                 raise NoAnswerError(f"lost the connection to {self._url}: {error}") from None
-            refusal = _ServerError(f"{self._url}: {error}", code=_CODES.get(number, codes.XA_RBROLLBACK))
+            code = _CODES.get(number, codes.XA_RBROLLBACK)
+            refusal = _ServerError(f"{self._url}: {error}", _REASONS.get(number, "other"), code)
             refusal.number = number
             raise refusal from error
         except BaseException:
@@ -97,36 +96,56 @@ class MysqlLink(Link):
             self.raw._read_timeout = None
 
     def is_reusable(self) -> bool:
-        return not self.closed and bool(self.raw.open) and not self._inside
+        # Without autocommit, the server refuses to finish another connection's branch.
+        return self.is_open() and not self._inside and bool(self.raw.get_autocommit())
 
     def begin(self, xid: Xid, patience: float) -> None:
         if xid.format_id < 0:
             raise RefusedError("MySQL takes no negative format id", code=codes.XAER_INVAL)
-        self.execute(f"XA START {_spell(xid)}")
         self._inside = True
+        self.limit(patience)
+        self.execute(f"XA START {_spell(xid)}")
+
+    def limit(self, seconds: float) -> None:
+        """MySQL has no setting that is local to a transaction, so `_leave` puts these back."""
+        ours = math.ceil(min(_LONGEST, seconds + GRACE))
+        lowered = (_lower(name, ours * unit) for name, unit in self._limits.items())
+        self.execute(f"SET SESSION {', '.join(lowered)}")
 
     def is_open(self) -> bool:
         # The server itself refuses every statement that would end an XA transaction.
         return not self.closed and bool(self.raw.open)
 
+    def is_failure(self, error: BaseException) -> bool:
+        return isinstance(error, pymysql.Error) and _number(error) > 0
+
     def commit(self, xid: Xid, statements: Sequence[Statement] = (), *, ahead: bool = False) -> None:
-        self._end(xid)
-        self.execute(f"XA COMMIT {_spell(xid)} ONE PHASE")
-        self._inside = False
+        self._before_the_vote(f"XA END {_spell(xid)}")
+        try:
+            self.execute(f"XA COMMIT {_spell(xid)} ONE PHASE")
+        except _ServerError as error:
+            if error.number in _NOT_COMMITTED:
+                raise
+            self.close()
+            raise NoAnswerError(f"the commit failed, and may have been stored first: {error}") from error
+        self._leave()
 
     def rollback(self, xid: Xid) -> None:
-        self._end(xid)
+        self._before_the_vote(f"XA END {_spell(xid)}")
         self.execute(f"XA ROLLBACK {_spell(xid)}")
-        self._inside = False
+        self._leave()
 
     def prepare(self, xid: Xid, meanwhile: Callable[[], None] | None = None) -> str | None:
-        self._end(xid)
+        evidence = self._trace()
+        self._before_the_vote(f"XA END {_spell(xid)}")
         self.execute(f"XA PREPARE {_spell(xid)}")
-        return ""
+        return evidence
 
     def finish(self, xid: Xid, *, commit: bool, ahead: bool = False) -> None:
         if xid.format_id < 0:
             raise XAError(codes.XAER_NOTA, f"there is no branch {xid}")
+        if not self._inside:
+            self._check_source()
         try:
             self.execute(f"XA {'COMMIT' if commit else 'ROLLBACK'} {_spell(xid)}")
         except _ServerError as error:
@@ -136,36 +155,133 @@ class MysqlLink(Link):
             if error.number != _ROLLED_BACK:
                 code = codes.XAER_NOTA if error.number == _NOTA else codes.XAER_RMERR
                 raise XAError(code, f"branch {xid}: {error}") from error
-        self._inside = False
+        if self._inside:
+            self._leave()
 
     def prepared(self) -> dict[Xid, float | None]:
-        rows = self.execute("XA RECOVER")
-        return {Xid(format_id, data[:cut], data[cut:]): None for format_id, cut, _, data in rows if cut}
+        try:
+            # MySQL calls the xid text, which it need not be.
+            rows = self.execute("XA RECOVER" if self._mariadb else "XA RECOVER CONVERT XID")
+        except _ServerError as error:
+            if error.number != _FATAL or not any(int(row[1]) == 1227 for row in self.execute("SHOW WARNINGS")):
+                raise
+            raise RefusedError(f"cannot list the branches in {self._url}: grant XA_RECOVER_ADMIN", "denied") from None
+        spelled = (
+            (int(kind), int(cut), data if self._mariadb else bytes.fromhex(_text(data)[2:]))
+            for kind, cut, _, data in rows
+        )
+        return {Xid(kind, data[:cut], data[cut:]): None for kind, cut, data in spelled if cut}
+
+    def fate(self, evidence: str) -> bool | None:
+        self._check_source()
+        return mysql_commits.fate(self.execute, self._commits_name, evidence)
+
+    def find_commits(self) -> None:
+        mysql_commits.find_table(self.execute, self._commits_name)
+        self.commits = self._commits_name
+
+    def prune_commits(self) -> None:
+        mysql_commits.prune(self._texts, self._commits_name)
+
+    def track(self, cursor: Any) -> None:
+        if isinstance(cursor, pymysql.cursors.SSCursor):
+            self._unbuffered.append(cursor)
 
     def interrupt(self) -> None:
+        if self.fileno() is None:
+            return
         self._hang_up()
+        # A server that is running a statement does not notice a closed socket.
+        with contextlib.suppress(Error), contextlib.closing(MysqlLink(self._url, 2.0, private=True)) as other:
+            [(_, uptime)] = other.execute("SHOW GLOBAL STATUS LIKE 'Uptime'")
+            # Behind a proxy, on another server or after a restart, the number may be someone else's.
+            same_life = other._address == self._address and int(uptime) + 1 >= time.monotonic() - self._born
+            if same_life and self._session == self.raw.thread_id():
+                other.execute(f"KILL CONNECTION {self._session}")
 
     def fileno(self) -> int | None:
         return None if self.closed or not self.raw.open else int(self.raw._sock.fileno())
 
-    def _end(self, xid: Xid) -> None:
+    def _texts(self, sql: str) -> Rows:
+        """Whatever conversions the application has set."""
+        return [tuple(map(_text, row)) for row in self.execute(sql)]
+
+    def _describe(self) -> None:
+        if not self.raw.get_autocommit():
+            self.execute("SET autocommit = 1")
+        self.raw.autocommit_mode = True
+        [(version, database, session, *self._address)] = self._texts(
+            "SELECT VERSION(), COALESCE(DATABASE(), ''), CONNECTION_ID(), @@hostname, @@port"
+        )
+        self._mariadb, self._session = "MariaDB" in version, int(session)
+        self._commits_name = mysql_commits.name_in(self._url.database or database)
+        self._limits = {**_LIMITS, **({"max_statement_time": 1} if self._mariadb else {"max_execution_time": 1000})}
+        [own] = self._texts(f"SELECT {', '.join(f'@@{name}' for name in self._limits)}")
+        self._own_limits = ", ".join(f"{name} = {value}" for name, value in zip(self._limits, own, strict=True))
+
+    def _leave(self) -> None:
+        """The branch has ended, whatever becomes of this."""
+        self._unbuffered.clear()
+        with contextlib.suppress(Error):
+            self.execute(f"SET SESSION {self._own_limits}")
+            self._inside = False
+
+    def _before_the_vote(self, sql: str) -> None:
         try:
-            self.execute(f"XA END {_spell(xid)}")
+            self.execute(sql)
         except NoAnswerError as error:
             raise RefusedError(str(error), code=codes.XA_RBCOMMFAIL) from None
 
+    def _trace(self) -> str:
+        if self.commits is None:
+            return ""
+        self._serial += 1
+        # The driver first reads what the last statement left, and an error there is the application's.
+        last = self.raw._result
+        unread = last is not None and (last.has_next or last.unbuffered_active)
+        try:
+            self._before_the_vote(mysql_commits.insertion(self.commits, self._writer, self._serial))
+        except _ServerError as error:
+            if error.number in _READ_ONLY and not unread:
+                return ""
+            if "pyxams_commits" in str(error):
+                self.close()
+                error.code = codes.XA_RBTRANSIENT
+            raise
+        return f"{self._serial}@{self._writer}"
+
+    def _check_source(self) -> None:
+        """A replica may lag, and a branch that was finished there would stop its replication."""
+        if self._texts("SELECT @@read_only")[0][0] not in ("0", "OFF"):
+            self.close()
+            raise RefusedError(f"{self._url} is read-only, as a replica is", "standby")
+
     def _store(self) -> str:
         """MySQL keeps an id with its data. MariaDB has none that outlives a change of host, so we store one."""
-        if "MariaDB" not in self.raw.get_server_info():
-            return str(self.execute("SELECT @@server_uuid")[0][0])
+        if not self._mariadb:
+            return str(self._texts("SELECT @@server_uuid")[0][0])
         try:
-            rows = self.execute("SELECT id FROM pyxams_store")
+            rows = self._texts("SELECT id FROM pyxams_store")
         except _ServerError as error:
-            if error.number != _NO_TABLE:
+            if error.reason != "no-table":
                 raise
             rows = []
             self.execute("CREATE TABLE IF NOT EXISTS pyxams_store (one INT PRIMARY KEY, id CHAR(32)) ENGINE = InnoDB")
         if not rows:
             self.execute(f"INSERT IGNORE INTO pyxams_store VALUES (1, '{secrets.token_hex(16)}')")
-            rows = self.execute("SELECT id FROM pyxams_store")
+            rows = self._texts("SELECT id FROM pyxams_store")
         return str(rows[0][0])
+
+
+def _lower(name: str, most: int) -> str:
+    """0 means no limit. Only MariaDB's limit on a statement takes a fraction."""
+    least = f"LEAST(COALESCE(NULLIF(@@{name}, 0), {most}), {most})"
+    return f"{name} = {least if name == 'max_statement_time' else f'CAST({least} AS UNSIGNED)'}"
+
+
+def _number(error: pymysql.Error) -> int:
+    return error.args[0] if error.args and isinstance(error.args[0], int) else 0
+
+
+def _text(value: object) -> str:
+    return value.decode() if isinstance(value, bytes) else str(value)

@@ -1,4 +1,8 @@
-"""PostgreSQL through psycopg 3."""
+"""PostgreSQL through psycopg 3.
+
+A pooler may give each transaction another session, and a failover another server. So every setting is local to its
+transaction, and what an answer means is checked in the transaction that gives it.
+"""
 
 import binascii
 import contextlib
@@ -7,16 +11,19 @@ import threading
 import time
 import weakref
 from base64 import b64decode, b64encode
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import psycopg
 from psycopg import pq
 
-from pyxams.databases.libpq import Line, Results, ServerError, bind, literal
+from pyxams.databases import pg_commits, pg_login
+from pyxams.databases.deadlines import deadlines
+from pyxams.databases.libpq import Line, Results, ServerError, bind, demand, literal
 from pyxams.databases.link import ENDED_EARLY, Link, NoAnswerError, RefusedError, Rows, Statement
+from pyxams.databases.pg_commits import LIFE, OWN_LEVEL
+from pyxams.databases.pg_limits import Limits
 from pyxams.databases.url import DatabaseUrl
-from pyxams.errors import ConnectionLostError, UsageError
 from pyxams.xa import codes
 from pyxams.xa.codes import XAError
 from pyxams.xa.xid import Xid
@@ -29,13 +36,14 @@ _FRESH = 0.02
 
 _marks = itertools.count(1)
 
-_DESCRIBE = """SELECT system_identifier, current_setting('max_prepared_transactions'), pg_is_in_recovery(),
-    (SELECT oid FROM pg_database WHERE datname = current_database()), current_setting('role')
-    FROM pg_control_system()"""
-_SYNCED = "SELECT set_config('synchronous_commit', 'local', {}) WHERE current_setting('synchronous_commit') = 'off'"
-_OWN_SESSION = f"SET default_transaction_isolation = 'read committed'; {_SYNCED.format('false')}"
-# SET LOCAL lasts as long as its transaction. In any other this divides by zero, and the rest is not run.
-_SAME_TRANSACTION = "SELECT 1 / (current_setting('pyxams.branch') = '{}')::int, pg_current_xact_id_if_assigned()"
+# A commit that waits for the disk and for any synchronous standby, and says so if that wait is cancelled.
+_SYNCED = (
+    "SET LOCAL client_min_messages = warning; "
+    "SELECT set_config('synchronous_commit', 'on', true) WHERE current_setting('synchronous_commit') <> 'remote_apply'"
+)
+_SYNC_SETTINGS = ["SHOW synchronous_commit", "SHOW synchronous_standby_names"]
+_OTHER_TRANSACTION, _OTHER_STORE, _STANDBY = "another transaction", "another server", "a standby"
+_REPLACED = "the server was replaced meanwhile"
 
 
 def gid(xid: Xid) -> str:
@@ -53,54 +61,70 @@ def xid_of(text: str) -> Xid | None:
 
 
 class PostgresLink(Link):
+    driver = psycopg.Connection
     overlaps = True
+    check = staticmethod(pg_login.check)
 
     def __init__(self, url: DatabaseUrl, timeout: float, *, private: bool, raw: Any = None) -> None:
         """`raw` is a connection to use in place of a new one."""
         self._url = url
         self._timeout = timeout
-        given = {"host": url.host, "port": url.port, "user": url.user, "password": url.password, "dbname": url.database}
-        settings = {"connect_timeout": max(2, min(10, round(timeout))), **{k: v for k, v in given.items() if v}}
-        try:
-            self.raw = raw or psycopg.connect(psycopg.conninfo.make_conninfo("", **{**settings, **url.options}))
-        except psycopg.ProgrammingError as error:
-            raise UsageError(f"the URL of {url} has a wrong option: {str(error).strip()}") from None
-        except psycopg.Error as error:
-            raise ConnectionLostError(f"cannot connect to {url}: {' '.join(str(error).split())}") from None
+        self.raw = raw or pg_login.connect(url, timeout, private=private)
         super().__init__()
         self._pg: pq.abc.PGconn = self.raw.pgconn
         self._line = Line(self.raw, url, timeout, self.close)
         self._cursors: weakref.WeakSet[psycopg.ServerCursor[Any]] = weakref.WeakSet()
         # The value of pyxams.branch in the open transaction, and in no other on this connection.
         self._mark = ""
-        self._ahead_since = 0.0
-        try:
-            described = self.execute(f"{_OWN_SESSION}; {_DESCRIBE}" if private else _DESCRIBE)
-        except (NoAnswerError, RefusedError) as error:
-            self.close()
-            raise ConnectionLostError(f"cannot connect to {url}: {error}") from None
-        system, slots, standby, database, role = described[0]
-        self.identity = f"postgresql:{system}:{database}"
-        # A role that the application took may not write a marker, and would own the prepared branch, which we could
-        # then never finish. Its deferred triggers run first, so that they do not get our rights.
-        self._own_role = f"SET CONSTRAINTS ALL IMMEDIATE; SET role = {literal(role)}"
-        # A standby only reads, so it can always vote.
-        self._standby = standby == "t"
-        self.can_prepare = int(slots) > 0 or self._standby
+        self._patience = self._ahead_since = 0.0
+        self._opened: Results = []
+        # The server's life and its standbys, as the last `transact` found them.
+        self._seen: Sequence[str] = ("0", "")
+        # Something is left in the session that the next transaction must not find.
+        self._spoilt = False
+        self._describe()
+
+    def confirm(self) -> None:
+        if self.pooled:
+            self._exchange(f"SELECT {self._same_store}")
+
+    def configure(self, setup: Callable[[Any], object]) -> None:
+        self.fall_back()
+        with self._timed():
+            setup(self.raw)
+        pg_login.settle(self.raw, self._url, self._timeout)
+        self._describe()
 
     def execute(self, sql: str) -> Rows:
         return self._line.rows(self._exchange(sql)[-1])
 
     def is_reusable(self) -> bool:
         expected = _IDLE if self.ahead_for is None else _IN_TRANSACTION
+        if self.closed or self._spoilt:
+            return False
         # An idle server says nothing, unless it is hanging up.
-        return not self.closed and self._pg.transaction_status == expected and not self._line.readable(0)
+        return self._pg.transaction_status == expected and not self._line.readable(0)
 
     def begin(self, xid: Xid, patience: float) -> None:
+        self._patience = patience
         if self.ahead_for == threading.get_ident() and time.monotonic() - self._ahead_since < _FRESH:
             self.ahead_for = None
+            self._take_up(self._opened)
         else:
-            self._exchange(f"BEGIN; {self._new_mark()}")
+            self._take_up(self._exchange("; ".join([self._begin(), *self._opening()]))[1:])
+
+    def limit(self, seconds: float) -> None:
+        # Another thread may be fetching from a cursor on the server.
+        if (
+            self._pg.transaction_status == _IN_TRANSACTION
+            and not self._pg.pipeline_status
+            and self.raw.lock.acquire(False)
+        ):
+            try:
+                shown = [each.get_value(0, 0) for each in self._exchange("; ".join(self._limits.showing))]
+                self._exchange("; ".join(self._limits.setting(shown, seconds)))
+            finally:
+                self.raw.lock.release()
 
     def fall_back(self) -> None:
         if self.ahead_for is not None:
@@ -113,60 +137,109 @@ class PostgresLink(Link):
     def has_failed(self) -> bool:
         return not self.closed and self._pg.transaction_status == _FAILED
 
+    def was_reached(self) -> bool:
+        return self._conclude([])[0] is not None
+
+    def only_read(self) -> bool:
+        return self.may_be_read_only and self._mode()[0]
+
+    def undo_to(self, savepoint: str) -> None:
+        # psycopg forgets its prepared statements when it sees a rollback, though only in a text that is new to it.
+        with self._through_psycopg():
+            self.raw.execute(f"ROLLBACK TO SAVEPOINT {savepoint} /* {next(_marks)} */", prepare=False)
+
     def commit(self, xid: Xid, statements: Sequence[Statement] = (), *, ahead: bool = False) -> None:
         # One request, so a paused process never holds the locks that the statements take.
         ours = [self._own_role, *map(bind, statements)] if statements else []
-        self._conclude([_SYNCED.format("true"), *ours, "COMMIT"], ahead=ahead)
+        self._conclude([*ours, _SYNCED, "COMMIT"], ahead=ahead)
 
     def rollback(self, xid: Xid) -> None:
         self._close_cursors()
-        if self._pg.transaction_status != _IDLE:
-            self._exchange("ROLLBACK")
+        if self._pg.transaction_status == _ACTIVE or self._pg.pipeline_status:
+            self.close()
+        elif self._pg.transaction_status != _IDLE:
+            # A standby refuses writes, and a new connection may find the primary.
+            self._spoilt |= self.may_be_read_only and self.has_failed()
+            # So that it forgets its prepared statements, one of which may be the cause.
+            with self._through_psycopg():
+                self.raw.rollback()
 
     def prepare(self, xid: Xid, meanwhile: Callable[[], None] | None = None) -> str | None:
         name = gid(xid)
-        # In a failed transaction PREPARE would roll back and report success. The check before it fails there.
-        sql = ["COMMIT"] if self._standby else [self._own_role, f"PREPARE TRANSACTION '{name}'"]
-        number = self._conclude(sql, meanwhile)
-        if number is None and not self._standby:
+        if self.may_be_read_only and self._mode()[1]:
+            self._conclude(["COMMIT"])
+            return None
+        trace = [pg_commits.insertion(self.commits)] if self.commits and not self.may_be_read_only else []
+        try:
+            # In a failed transaction PREPARE would roll back and report success. The check before it fails there.
+            number, life = self._conclude([self._own_role, *trace, _SYNCED, f"PREPARE TRANSACTION '{name}'"], meanwhile)
+        except ServerError as error:
+            disabled = error.state == "55000" and "max_prepared_transactions" in str(error)
+            if (disabled and self.can_prepare) or "pyxams_commits" in str(error):
+                # What we learned on connecting no longer holds, and the next connection learns it anew.
+                self.close()
+                error.code = codes.XA_RBTRANSIENT
+            raise
+        if number is None:
             # It wrote no row. It was prepared all the same, since that refuses a NOTIFY or a write to a foreign
             # table, which a plain commit would let out before the decision.
             self._exchange(f"COMMIT PREPARED '{name}'")
-        return number
+        return number and f"{number}@{life}"
 
     def finish(self, xid: Xid, *, commit: bool, ahead: bool = False) -> None:
-        sql = f"{'COMMIT' if commit else 'ROLLBACK'} PREPARED '{gid(xid)}'"
         try:
-            if ahead and _CAN_PIPELINE:
-                self._run_ahead([sql, "BEGIN", self._new_mark()])
+            if commit:
+                self._commit_prepared(gid(xid), ahead)
             else:
-                self._exchange(sql)
+                self._exchange(f"ROLLBACK PREPARED '{gid(xid)}'")
         except ServerError as error:
-            if error.state == "42501":
-                # A role was left set on this connection. The next try gets another.
+            cure = ""
+            if error.state in ("42501", "25006"):
+                # A role was left set on this connection, or it leads to a standby. The next try gets another.
                 self.close()
+            if error.state == "42501" and "pg_logical" not in str(error):
+                cure = (
+                    ". Recover with the login that prepared it, or as a superuser. Workers with several logins "
+                    "need a role in common: add options=-c%20role%3DNAME to each URL"
+                )
             # 0A000: the branch is in another database of the cluster. 55000: someone else is finishing it.
             known = {"42704": codes.XAER_NOTA, "0A000": codes.XAER_NOTA, "55000": codes.XA_RETRY}
-            raise XAError(known.get(error.state, codes.XAER_RMERR), f"branch {xid}: {error}") from error
+            raise XAError(known.get(error.state, codes.XAER_RMERR), f"branch {xid}: {error}{cure}") from error
 
     def prepared(self) -> dict[Xid, float | None]:
+        # A standby lists none, whatever it has.
         rows = self.execute(
-            "SELECT gid, extract(epoch FROM now() - prepared) FROM pg_prepared_xacts "
-            "WHERE database = current_database()"
+            f"{OWN_LEVEL}; {self._on_primary}; SELECT gid, extract(epoch FROM now() - prepared) "
+            "FROM pg_prepared_xacts WHERE database = current_database()"
         )
         return {xid: float(age) for text, age in rows if (xid := xid_of(text))}
 
     def fate(self, evidence: str) -> bool | None:
-        status = self.execute(f"SELECT pg_xact_status('{int(evidence)}')")[0][0]
-        if status == "in progress":
-            raise XAError(codes.XA_RETRY, f"transaction {evidence} of {self._url} is still in progress")
-        return {"committed": True, "aborted": False}.get(status)
+        self.fall_back()
+        with self._heeding_demands():
+            committed, self._seen = pg_commits.fate(self._line, evidence, self._on_primary)
+        self.await_standbys()
+        return committed
+
+    def find_commits(self) -> None:
+        self.fall_back()
+        self.commits = pg_commits.find_table(self._line, create=True)
+
+    def prune_commits(self) -> None:
+        self.fall_back()
+        pg_commits.prune(self._line)
 
     def transact(self, statements: Sequence[Statement], patience: float | None = None) -> list[Rows]:
-        # The statements of one request are one transaction.
+        # The statements of one request are one transaction. The first of the caller's may still set its level.
         wait = round(1000 * (self._timeout / 2 if patience is None else patience))
-        results = self._exchange("; ".join([f"SET LOCAL lock_timeout = {wait}", *map(bind, statements)]))
-        return [self._line.rows(result) for result in results[1:]]
+        request = [OWN_LEVEL, f"SET LOCAL lock_timeout = {wait}", *map(bind, statements), _SYNCED, self._on_primary]
+        results = self._exchange("; ".join(request))
+        self._seen = self._line.rows(results[-1])[0]
+        return [self._line.rows(result) for result in results[2:-3]]
+
+    def await_standbys(self) -> None:
+        if self._seen[1]:
+            self._write_through(f"{LIFE} = {int(self._seen[0])}")
 
     def track(self, cursor: Any) -> None:
         if isinstance(cursor, psycopg.ServerCursor):
@@ -182,53 +255,162 @@ class PostgresLink(Link):
     def fileno(self) -> int | None:
         return None if self.closed or self.raw.closed else self._line.socket
 
+    def _describe(self) -> None:
+        server = pg_login.describe(self.raw, self._line, self._url)
+        self.identity, self.can_prepare, self.pooled = server.identity, server.can_prepare, server.backend is None
+        self._limits = Limits(self._pg.server_version, on_linux=server.on_linux)
+        # A session never leaves its database, and its process is quicker to check.
+        same = f"{pg_login.STORE} = '{self.identity}'" if self.pooled else f"pg_backend_pid() = {server.backend}"
+        self._same_store = demand(same, _OTHER_STORE)
+        self._on_primary = (
+            f"SELECT {LIFE}, current_setting('synchronous_standby_names'), {self._same_store}, "
+            f"{demand('NOT pg_is_in_recovery()', _STANDBY)}"
+        )
+        # A role that the application took may not write a marker, and would own the prepared branch, which we could
+        # then never finish. Its deferred triggers run first, so that they do not get our rights.
+        scope = "LOCAL" if self.pooled else "SESSION"
+        self._own_role = f"SET CONSTRAINTS ALL IMMEDIATE; SET {scope} role = {literal(server.role)}"
+
+    def _begin(self) -> str:
+        """As psycopg would spell it for this connection."""
+        raw, words = self.raw, ["BEGIN"]
+        if raw.isolation_level is not None:
+            words.append(f"ISOLATION LEVEL {raw.isolation_level.name.replace('_', ' ')}")
+        if raw.read_only is not None:
+            words.append("READ ONLY" if raw.read_only else "READ WRITE")
+        if raw.deferrable is not None:
+            words.append("DEFERRABLE" if raw.deferrable else "NOT DEFERRABLE")
+        return " ".join(words)
+
+    def _opening(self) -> list[str]:
+        """What follows BEGIN. Its results go to `_take_up`."""
+        return [self._new_mark(), "SHOW transaction_read_only", *self._limits.opening(self._patience)]
+
+    def _take_up(self, opened: Results) -> None:
+        self.may_be_read_only = opened[1].get_value(0, 0) == b"on"
+        shown = [each.get_value(0, 0) for each in opened[2 : 2 + len(self._limits.showing)]]
+        if corrections := self._limits.corrections(shown, self._patience):
+            self._exchange("; ".join(corrections))
+
     def _new_mark(self) -> str:
         self._mark = f"b{next(_marks)}"
         return f"SET LOCAL pyxams.branch = '{self._mark}'"
+
+    def _mode(self) -> tuple[bool, bool]:
+        """Whether the transaction is read-only and has written nothing, and whether the server is a standby."""
+        number, _, read_only, standby = self._conclude(
+            [], also=", current_setting('transaction_read_only'), pg_is_in_recovery()"
+        )
+        self.may_be_read_only = read_only == "on"
+        return self.may_be_read_only and number is None, standby == "t"
 
     def _close_cursors(self) -> None:
         """On our side only. A later FETCH or CLOSE would run in whichever transaction has the connection by then."""
         while self._cursors:
             with contextlib.suppress(KeyError):
-                psycopg.Cursor.close(self._cursors.pop())
+                cursor = self._cursors.pop()
+                self._spoilt |= cursor.withhold and not cursor.closed
+                psycopg.Cursor.close(cursor)
 
     def _conclude(
-        self, sql: list[str], meanwhile: Callable[[], None] | None = None, *, ahead: bool = False
-    ) -> str | None:
-        """Run `sql` if the transaction is the branch's. Gives its number, which it has only if it wrote."""
+        self, sql: list[str], meanwhile: Callable[[], None] | None = None, *, ahead: bool = False, also: str = ""
+    ) -> tuple[Any, ...]:
+        """Run `sql` if the transaction is the branch's. Gives its number if it wrote, the server's life and `also`."""
         self._close_cursors()
         if self._pg.transaction_status == _ACTIVE or self._pg.pipeline_status:
             self.close()
             raise RefusedError("a query, COPY or pipeline was still running")
-        request = "; ".join([_SAME_TRANSACTION.format(self._mark), *sql])
+        # SET LOCAL lasts as long as its transaction.
+        ours = demand(f"current_setting('pyxams.branch', true) = '{self._mark}'", _OTHER_TRANSACTION)
+        request = [f"SELECT {ours}, {self._same_store}, pg_current_xact_id_if_assigned(), {LIFE}{also}", *sql]
         try:
-            if ahead:
-                results = self._run_ahead(f"{request}; BEGIN; {self._new_mark()}")
-            else:
-                results = self._exchange(request, meanwhile)
+            results = self._run_ahead(request, alone=False) if ahead else self._send("; ".join(request), meanwhile)
         except ServerError as error:
-            if not error.before and error.state == "22012":
+            if not error.before and error.is_about(_OTHER_TRANSACTION):
                 raise RefusedError(ENDED_EARLY, code=codes.XA_RBPROTO) from None
+            if not error.before and error.is_about(_OTHER_STORE):
+                self.close()
+                raise RefusedError(f"{self._url} now leads to another server", code=codes.XA_RBTRANSIENT) from None
             raise
-        number = results[0].get_value(0, 1)
-        return None if number is None else number.decode()
+        return self._line.rows(results[0])[0][2:]
 
-    def _run_ahead(self, request: str | list[str]) -> Results:
-        """For a request that commits, and then begins the next transaction. That part may fail and do no harm."""
-        sent = time.monotonic()
+    def _commit_prepared(self, name: str, ahead: bool) -> None:
+        """It runs outside any transaction, and so at the session's sync level, which we can only look at."""
+        request = [f"COMMIT PREPARED '{name}'", *_SYNC_SETTINGS]
+        if _CAN_PIPELINE:
+            results = self._run_ahead(request, alone=True) if ahead else self._send(request)
+        else:
+            results = [*self._send(request[0]), *self._send("; ".join(_SYNC_SETTINGS))]
+        if len(results) < len(request):
+            raise NoAnswerError(f"{self._url} committed, and did not say whether its standby has that")
+        level, standbys = (each.get_value(0, 0) for each in results[1:3])
+        if standbys and not (_CAN_PIPELINE and level in (b"on", b"remote_apply")):
+            # Or the decision could be dropped, and a failover then bring the branch back to be rolled back.
+            self._write_through(f"NOT EXISTS (SELECT FROM pg_prepared_xacts WHERE gid = '{name}')")
+
+    def _write_through(self, condition: str) -> None:
+        """Commit a record that means nothing. Once the standbys have it, they have all that came before."""
+        write = f"SELECT {demand(condition, _REPLACED)}, pg_logical_emit_message(true, 'pyxams', '')"
+        self._exchange(f"{OWN_LEVEL}; {self._on_primary}; {_SYNCED}; {write}")
+
+    def _run_ahead(self, request: list[str], *, alone: bool) -> Results:
+        """Commit, and begin the next transaction, which may fail and do no harm. `alone` sends a pipeline."""
+        sent, opening = time.monotonic(), self._opening()
+        statements = [*request, self._begin(), *opening]
         try:
-            results = self._exchange(request)
+            results = self._send(statements if alone else "; ".join(statements))
         except ServerError as error:
             if not any((result.command_status or b"").startswith(b"COMMIT") for result in error.before):
                 raise
             self.close()
             return list(error.before)
-        self.ahead_for, self._ahead_since = threading.get_ident(), sent
+        self.ahead_for, self._ahead_since, self._opened = threading.get_ident(), sent, results[-len(opening) :]
         return results
 
-    def _exchange(self, request: str | list[str], meanwhile: Callable[[], None] | None = None) -> Results:
+    def _exchange(self, request: str) -> Results:
+        with self._heeding_demands():
+            return self._send(request)
+
+    def _send(self, request: str | list[str], meanwhile: Callable[[], None] | None = None) -> Results:
         if self.closed:
             raise NoAnswerError(f"the connection to {self._url} is closed")
         if self.ahead_for is not None:
             self.fall_back()
         return self._line.exchange(request, meanwhile)
+
+    @contextlib.contextmanager
+    def _heeding_demands(self) -> Iterator[None]:
+        """In each case a new connection may do better."""
+        try:
+            yield
+        except ServerError as error:
+            if error.is_about(_OTHER_STORE) or error.is_about(_REPLACED):
+                self.close()
+                raise NoAnswerError(f"{self._url} now leads to another server") from None
+            if error.is_about(_STANDBY):
+                self.close()
+                raise RefusedError(f"{self._url} is a standby", "standby", codes.XA_RBTRANSIENT) from None
+            if error.state == "25006":
+                self.close()
+            raise
+
+    @contextlib.contextmanager
+    def _through_psycopg(self) -> Iterator[None]:
+        """For a statement of ours that the driver must see."""
+        try:
+            with self._timed():
+                yield
+        except psycopg.Error as error:
+            if error.sqlstate and not self.raw.closed:
+                raise RefusedError(f"{self._url}: {error}") from error
+            self.close()
+            raise NoAnswerError(f"lost the connection to {self._url}: {error}") from None
+
+    @contextlib.contextmanager
+    def _timed(self) -> Iterator[None]:
+        """psycopg's own waits have no timeout."""
+        deadlines.set(self._line, time.monotonic() + self._timeout, self._hang_up)
+        try:
+            yield
+        finally:
+            deadlines.cancel(self._line)

@@ -31,7 +31,7 @@ class DatabaseResource(Timed):
     @property
     def connection(self) -> GuardedConnection:
         """The driver's connection, for work in the branch that this session is tied to."""
-        return GuardedConnection(self.tied_branch)
+        return GuardedConnection(self.tied_branch, self.database.driver)
 
     def tied_branch(self) -> Branch:
         if self.branch is None or self not in self.branch.active:
@@ -94,7 +94,12 @@ class DatabaseResource(Timed):
 
     def identity(self) -> str:
         """Which store the URL leads to now."""
-        return self._ask(lambda link: link.identity)
+
+        def confirmed(link: Link) -> str:
+            link.confirm()
+            return link.identity
+
+        return self._ask(confirmed)
 
     def fate(self, identity: str, evidence: str) -> bool | None:
         """Whether a branch that is gone was committed, where the store that prepared it can tell."""
@@ -112,7 +117,7 @@ class DatabaseResource(Timed):
             link = None
             try:
                 link = self.database.take()
-                link.begin(xid, self._timeout)
+                self.database.begin(link, xid, self._timeout)
                 break
             except BaseException as error:
                 if link is not None:
@@ -222,13 +227,15 @@ def _conclude(branch: Branch, call: Call, statements: Sequence[Statement] = ()) 
             raise fault
         if call is Call.COMMIT_ONE_PHASE:
             branch.link.commit(xid, statements, ahead=branch.followed)
-        elif branch.used and (evidence := branch.link.prepare(xid, branch.meanwhile)) is not None:
+        elif branch.has_worked() and (evidence := branch.link.prepare(xid, branch.meanwhile)) is not None:
             branch.prepared, branch.evidence = True, evidence
             # MySQL keeps a prepared branch on its connection.
             if branch.link.is_reusable():
                 branch.release_link()
             return codes.XA_OK
     except RefusedError as error:
+        if error.code == codes.XA_RBTRANSIENT and branch.link.closed:
+            branch.database.forget_facts()
         raise XAError(error.code, f"branch {xid} was rolled back: {error}") from error
     except NoAnswerError as error:
         raise XAError(codes.XAER_RMFAIL, f"no answer came to {call.value} branch {xid}: {error}") from error

@@ -5,9 +5,10 @@ import os
 import sqlite3
 import time
 import weakref
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
+from pyxams.databases import hook
 from pyxams.databases.link import (
     ENDED_EARLY,
     Link,
@@ -19,7 +20,7 @@ from pyxams.databases.link import (
     was_open_at_fork,
 )
 from pyxams.databases.url import DatabaseUrl
-from pyxams.errors import ConnectionLostError, TransactionStateError
+from pyxams.errors import ConnectionLostError, TransactionStateError, UsageError
 from pyxams.xa import codes
 from pyxams.xa.xid import Xid
 
@@ -32,6 +33,7 @@ _CODES = {
 
 
 class SqliteLink(Link):
+    driver = sqlite3.Connection
     can_prepare = False
 
     def __init__(self, url: DatabaseUrl, timeout: float, *, private: bool, raw: Any = None) -> None:
@@ -43,18 +45,15 @@ class SqliteLink(Link):
         if was_open_at_fork(self.identity):
             raise TransactionStateError(f"cannot open {url}: this process was forked during a transaction in it")
         try:
-            self.raw = raw or sqlite3.connect(
-                url.database, timeout=_BUSY_SECONDS, isolation_level=None, check_same_thread=False
-            )
+            self.raw = raw or _connect(url, timeout)
             self._file = self._inode()
         except (sqlite3.Error, OSError) as error:
             raise ConnectionLostError(f"cannot open {url}: {error}") from None
         super().__init__()
         self._cursor = self.raw.cursor()
+        self._cursor.row_factory = None
         try:
-            # EXTRA also syncs the removal of a rollback journal, which is the moment of commit outside WAL mode.
-            self.execute("PRAGMA synchronous = EXTRA")
-            self.execute("PRAGMA fullfsync = ON")
+            self._sync_fully()
             if private:
                 # Until its first checkpoint a WAL grows, and a sync that grows a file costs about two.
                 self.execute("PRAGMA wal_autocheckpoint = 200")
@@ -64,6 +63,12 @@ class SqliteLink(Link):
         except BaseException:
             self.close()
             raise
+
+    def configure(self, setup: Callable[[Any], object]) -> None:
+        self.raw.execute(f"PRAGMA busy_timeout = {round(1000 * self._timeout)}")
+        setup(self.raw)
+        _settle(self.raw)
+        self._sync_fully()
 
     def execute(self, sql: str) -> Rows:
         return self._run((sql, ()), self._timeout)
@@ -124,6 +129,12 @@ class SqliteLink(Link):
             except sqlite3.Error:
                 self.close()
 
+    def _sync_fully(self) -> None:
+        """SQLite refuses to change this inside a transaction, so no statement of the application's can."""
+        # EXTRA also syncs the removal of a rollback journal, which is the moment of commit outside WAL mode.
+        self.execute("PRAGMA synchronous = EXTRA")
+        self.execute("PRAGMA fullfsync = ON")
+
     def _close_cursors(self) -> None:
         """A half-read query would keep its lock past the end of the transaction."""
         while self._cursors:
@@ -159,4 +170,34 @@ class SqliteLink(Link):
             reason = "locked"
         elif str(error).startswith("no such table"):
             reason = "no-table"
+        elif code & 0xFF in (sqlite3.SQLITE_READONLY, sqlite3.SQLITE_PERM, sqlite3.SQLITE_AUTH):
+            reason = "denied"
+        elif code & 0xFF in (sqlite3.SQLITE_CORRUPT, sqlite3.SQLITE_NOTADB):
+            reason = "damaged"
         return RefusedError(message, reason, _CODES.get(code & 0xFF, codes.XA_RBROLLBACK))
+
+
+def _connect(url: DatabaseUrl, timeout: float) -> sqlite3.Connection:
+    def open_connection(**changes: Any) -> sqlite3.Connection:
+        settings = {"timeout": timeout, "isolation_level": None, **changes, "check_same_thread": False}
+        connection: sqlite3.Connection = sqlite3.connect(url.database, **settings)
+        return connection
+
+    raw = hook.connect(url, open_connection, sqlite3.Connection)
+    if url.connect is not None:
+        cursor = raw.cursor()
+        cursor.row_factory = None
+        if os.path.realpath(os.fsdecode(cursor.execute("PRAGMA database_list").fetchall()[0][2])) != url.database:
+            raw.close()
+            raise UsageError(f"the connect hook of {url} opened another file")
+    _settle(raw)
+    return raw
+
+
+def _settle(raw: sqlite3.Connection) -> None:
+    """Keep what the application ran to set the connection up, and take back the settings that we rely on."""
+    if getattr(raw, "autocommit", None) is False:
+        raw.autocommit = True  # type: ignore[attr-defined,unused-ignore]
+    raw.commit()
+    raw.isolation_level = None
+    raw.execute(f"PRAGMA busy_timeout = {round(1000 * _BUSY_SECONDS)}").close()

@@ -23,7 +23,23 @@ _INERT = re.compile(
     re.DOTALL,
 )
 _SHORT = 2000
+_READ_ONLY = re.compile(r"read[\s_]+only", re.IGNORECASE)
+_DIAGNOSTICS = re.compile(r"row_count|found_rows|diagnostics|warning|errors|error_count", re.IGNORECASE)
 _FUNCTION_BODY = re.compile(r"\bbegin\s+atomic\b", re.IGNORECASE)
+
+
+def may_set_read_only(sql: str) -> bool:
+    return _mentions(sql[:_SHORT])[0]
+
+
+def looks_back(sql: str) -> bool:
+    """Whether it asks MySQL about the statement before it, so that none of ours may come between."""
+    return _mentions(sql[:_SHORT])[1]
+
+
+@lru_cache(maxsize=256)
+def _mentions(sql: str) -> tuple[bool, bool]:
+    return bool(_READ_ONLY.search(sql)), bool(_DIAGNOSTICS.search(sql))
 
 
 def effect_of(sql: str, *, several: bool) -> Effect:

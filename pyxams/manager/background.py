@@ -15,8 +15,9 @@ from pyxams.manager.branch import Branch
 from pyxams.manager.completion import Completion
 from pyxams.manager.lane import Lane
 from pyxams.manager.ledger import Ledger
+from pyxams.manager.obstacles import cure, why_not
 from pyxams.manager.resources import ForeignResource, Resource
-from pyxams.manager.survey import PERSON, WAIT, Finding, why_not
+from pyxams.manager.survey import PERSON, WAIT, Finding
 
 if TYPE_CHECKING:
     from pyxams.manager.runtime import Runtime
@@ -110,7 +111,7 @@ class Background:
             lane.wake()
 
     def _keep_watch(self) -> None:
-        trouble = ""
+        trouble = logging.NOTSET
         while not self._stopping.wait(min(_TICK, self._runtime.settings.lease / 4)):
             self._chores.wake()
             for ledger, lane in self._flushes.items():
@@ -118,11 +119,13 @@ class Background:
                     lane.wake()
             try:
                 self._tick()
-                trouble = ""
+                trouble = logging.NOTSET
             except Exception as error:
-                if not trouble and not self._stopping.is_set():
-                    logger.warning("cannot use the decision log: %s", why_not(error))
-                trouble = why_not(error)
+                level = logging.ERROR if cure(error) else logging.WARNING
+                if level > trouble and not self._stopping.is_set():
+                    person = "needs a person: " * (level == logging.ERROR)
+                    logger.log(level, "%scannot use the decision log: %s", person, why_not(error))
+                trouble = max(trouble, level)
 
     def _tick(self) -> None:
         log = self._runtime.log

@@ -1,14 +1,15 @@
 """One resource's part in a global transaction, and the meaning of its answers in phase two."""
 
 import contextlib
+import logging
 from enum import Enum, auto
 from typing import TYPE_CHECKING, Any
 
 from pyxams.calls import ran
 from pyxams.databases.resource import DatabaseResource
-from pyxams.errors import Error
 from pyxams.manager import records
 from pyxams.manager.ledger import Ledger
+from pyxams.manager.obstacles import OtherStoreError
 from pyxams.manager.records import Entry
 from pyxams.manager.resources import identity_of
 from pyxams.xa import codes
@@ -21,8 +22,7 @@ if TYPE_CHECKING:
 OUTCOME_OF_CODE = {code: outcome for outcome, code in codes.HEURISTIC_CODES.items()}
 
 
-class OtherStoreError(Error):
-    """The resource is not the store that prepared the branch, so its "no such branch" means nothing."""
+logger = logging.getLogger("pyxams.manager")
 
 
 class Tie(Enum):
@@ -122,8 +122,19 @@ def finish(xa: XAResource, entry: Entry, *, commit: bool, keep_heuristic: bool) 
 
 def fate(xa: XAResource, entry: Entry, *, commit: bool) -> str | None:
     """The outcome of a branch that is gone, where its resource can tell."""
-    committed = xa.fate(entry.identity, entry.evidence) if isinstance(xa, DatabaseResource) else None
+    try:
+        committed = xa.fate(entry.identity, entry.evidence) if isinstance(xa, DatabaseResource) else None
+    except XAError as error:
+        if error.code != codes.XA_HEURHAZ:
+            raise
+        if not commit:
+            return records.ROLLED_BACK
+        logger.error("%s cannot show that branch %s committed: %s", entry.resource, entry.xid, error)
+        return records.HAZARD
     if committed is None:
+        if commit and entry.evidence:
+            # Its silence may be that of another server, which the URL has just come to lead to.
+            check_store(xa, entry)
         return None
     if commit:
         return records.COMMITTED if committed else records.HEURISTIC_ROLLBACK
@@ -140,4 +151,6 @@ def forget(xa: XAResource, entry: Entry) -> None:
 
 def check_store(xa: XAResource, entry: Entry) -> None:
     if callable(getattr(xa, "identity", None)) and identity_of(xa, entry.resource) != entry.identity:
-        raise OtherStoreError(f"{entry.resource or 'the resource'} is not the store that prepared branch {entry.xid}")
+        raise OtherStoreError(
+            f"{entry.resource or 'the resource'} is not the store that prepared branch {entry.xid}; bring that one back"
+        )

@@ -11,6 +11,7 @@ from pyxams.errors import Error, HeuristicError, WaitExpiredError
 from pyxams.manager import records, xids
 from pyxams.manager.branch import Branch, check_store, finish
 from pyxams.manager.ledger import Ledger
+from pyxams.manager.obstacles import OtherStoreError, cure, why_not
 from pyxams.manager.records import Record, Row
 from pyxams.manager.unit import Unit
 
@@ -117,10 +118,9 @@ class Completion:
         branch.attempts += 1
         try:
             branch.outcome = self._finish(branch)
+            self._runtime.stuck.pop(branch.entry.xid, None)
         except Exception as error:
-            branch.due = time.monotonic() + min(2.0, 0.05 * 2 ** min(branch.attempts, 6))
-            level = logging.WARNING if branch.attempts % 100 == 1 else logging.DEBUG
-            logger.log(level, "will try again to %s branch %s: %s", self.record.state, branch.entry.xid, error)
+            self._put_off(branch, error)
 
     def settle(self) -> bool:
         """Write down what must outlive this process, and drop the decision once all is done. False: call again."""
@@ -155,6 +155,21 @@ class Completion:
         if self._waiter:
             self._waiter.set()
         return True
+
+    def _put_off(self, branch: Branch, error: Exception) -> None:
+        """It is tried again either way, so that it ends as soon as a person has done their part."""
+        xid, stuck = branch.entry.xid, self._runtime.stuck
+        branch.due = time.monotonic() + min(2.0, 0.05 * 2 ** min(branch.attempts, 6))
+        # Not at once: the next try has a new connection.
+        if branch.attempts > 2 and (cure(error) or isinstance(error, OtherStoreError)):
+            reason = f"cannot {self.record.state} it: {why_not(error)}"
+            if xid not in stuck:
+                logger.error("needs a person: %s: branch %s: %s", branch.entry.resource, xid, reason)
+            stuck[xid] = reason
+            return
+        stuck.pop(xid, None)
+        level = logging.WARNING if branch.attempts % 100 == 1 else logging.DEBUG
+        logger.log(level, "will try again to %s branch %s: %s", self.record.state, xid, error)
 
     def _set_status(self, status: str) -> None:
         if self._unit is not None:

@@ -1,9 +1,12 @@
 """Reads pyxams.toml."""
 
 import codecs
+import contextlib
 import dataclasses
 import os
+import pkgutil
 import re
+import sys
 import tomllib
 from typing import Any
 from urllib.parse import quote
@@ -23,6 +26,8 @@ _MARKS = (
 )
 _VARIABLE = re.compile(r"\$\$\{|\$\{([^}]*)(\}?)")
 _IN_LOGIN = re.compile(r"://[^/@]*\Z")
+_NUMBERS = ("timeout", "lease", "heartbeat", "max_redeliveries", "delay", "multiplier", "max_delay")
+_FLAGS = ("copy_empty_text", "allow_delay")
 _MAX_BYTES = 1024 * 1024
 
 
@@ -46,6 +51,8 @@ def load(path: str | os.PathLike[str]) -> Settings:
                     raise UsageError(f"resources.{name}: move this key above the [resources] heading")
                 if isinstance(resource, dict):
                     _build_options(f"resources.{_plain(name)}", resource, folder)
+        if isinstance(table.get("log"), dict):
+            _build_options("log", table["log"], folder)
         return settings.check(**table, folder=folder)
 
 
@@ -111,9 +118,24 @@ def _expand(key: str, value: Any) -> Any:
             raise UsageError(f"{key}: the environment variable {match[1]} is not set")
         # Between "://" and "@" it is a user or a password, in which any character must stay text.
         in_login = _IN_LOGIN.search(value[: match.start()]) and "@" in value[match.end() :].split("/")[0]
-        return quote(os.environ[match[1]], safe="", errors="surrogateescape") if in_login else os.environ[match[1]]
+        # A secret that was read from a file often keeps its line end.
+        text = os.environ[match[1]].rstrip("\r\n")
+        return quote(text, safe="", errors="surrogateescape") if in_login else text
 
-    return _VARIABLE.sub(substitute, value)
+    expanded = _VARIABLE.sub(substitute, value)
+    return value if expanded == value else _typed(key, expanded)
+
+
+def _typed(key: str, text: str) -> Any:
+    """A variable is always text, also where the key takes a number or a flag. A resource may have such a name."""
+    *path, name = key.split(".")
+    if path != ["resources"] and name in _FLAGS:
+        return {"true": True, "1": True, "false": False, "0": False}.get(text.strip().lower(), text)
+    if path != ["resources"] and name in _NUMBERS:
+        for kind in (int, float):
+            with contextlib.suppress(ValueError):
+                return kind(text)
+    return text
 
 
 def _build_options(place: str, resource: dict[str, Any], folder: str) -> None:
@@ -123,15 +145,31 @@ def _build_options(place: str, resource: dict[str, Any], folder: str) -> None:
         )
     if "tls" in resource:
         resource["ssl_context"] = _tls(f"{place}.tls", resource.pop("tls"), folder)
+    if "connect" in resource:
+        resource["connect"] = _function(f"{place}.connect", resource["connect"], folder)
     if isinstance(policy := resource.get("redelivery"), dict):
         known = {field.name for field in dataclasses.fields(RedeliveryPolicy)}
         for key in policy:
             if key not in known:
                 raise UsageError(f"{place}.redelivery.{_plain(key)}: {unknown_key(key, known)}")
-        if policy.get("max_redeliveries") == "unlimited":
+        if (limit := policy.get("max_redeliveries", 0)) == "unlimited":
             policy["max_redeliveries"] = None
+        elif not isinstance(limit, int) or limit < 0:
+            raise UsageError(f'{place}.redelivery: max_redeliveries is 0 or more, or "unlimited", not {limit!r}')
         with at(f"{place}.redelivery"):
             resource["redelivery"] = RedeliveryPolicy(**policy)
+
+
+def _function(place: str, name: Any, folder: str) -> Any:
+    if not isinstance(name, str) or ":" not in name:
+        raise UsageError(f'{place}: expected a function\'s name, as in "module:function"')
+    # The command line has no other way to find a module that lies beside the file.
+    if folder not in sys.path:
+        sys.path.append(folder)
+    try:
+        return pkgutil.resolve_name(name)
+    except (ImportError, AttributeError, ValueError) as error:
+        raise UsageError(f"{place}: cannot load {name!r}: {error}") from None
 
 
 def _tls(place: str, table: Any, folder: str) -> Any:

@@ -64,6 +64,6 @@ def _ask_the_branches(branches: list[Branch]) -> bool | None:
             # A decision is deleted only when no branch is left.
             if branch.entry.xid in branch.local.recover(codes.TMSTARTRSCAN | codes.TMENDRSCAN):
                 return False
-            if outcome := fate(branch.local, branch.entry, commit=True):
+            if (outcome := fate(branch.local, branch.entry, commit=True)) not in (None, records.HAZARD):
                 return outcome == records.COMMITTED
     return None

@@ -10,7 +10,7 @@ from collections.abc import Collection, Iterable, Sequence
 from typing import NamedTuple
 
 from pyxams.databases.database import Database
-from pyxams.databases.link import RefusedError, Rows, Statement
+from pyxams.databases.link import Link, RefusedError, Rows, Statement
 from pyxams.databases.url import DatabaseUrl
 from pyxams.errors import StorageError
 from pyxams.manager import records, xids
@@ -33,6 +33,13 @@ _TABLES = (
     "body text NOT NULL, owner text NOT NULL, PRIMARY KEY (gtrid, part))",
 )
 _IDENTITY: Statement = ("SELECT id, version FROM pyxams_ledger", ())
+# A failover or a rename keeps all three. A dump, a template or a copy of the tables changes at least one.
+_PLACE: Statement = (
+    "SELECT (pg_control_system()).system_identifier || ':' || oid || ':' || 'pyxams_ledger'::regclass::oid "
+    "FROM pg_database WHERE datname = current_database()",
+    (),
+)
+_HOME: Statement = ("SELECT relnamespace::regnamespace FROM pg_class WHERE oid = to_regclass('pyxams_ledger')", ())
 _ONE_SNAPSHOT: Statement = ("SET TRANSACTION ISOLATION LEVEL REPEATABLE READ", ())
 _RECORDS = "SELECT gtrid, part, name, superior, state, body FROM pyxams_records"
 _UPSERT = "ON CONFLICT (gtrid, part) DO UPDATE SET state = excluded.state, body = excluded.body"
@@ -55,12 +62,13 @@ class Decider(NamedTuple):
 
 
 class View(NamedTuple):
-    """`identity` is None where there is no ledger."""
+    """`identity` is None where there is no ledger. A copy has the same identity, and as a rule another `place`."""
 
     identity: str | None
     members: dict[str, Member]
     deciders: list[Decider]
     rows: list[Row]
+    place: str = ""
 
 
 def is_fenced(error: BaseException | None) -> bool:
@@ -89,60 +97,73 @@ class Ledger:
     def create(self) -> str:
         """Make the tables if there are none, and give their identity."""
         identity = self.view(members=False).identity
+        if identity is None and self._schema:
+            self._schema = ""
+            identity = self.view(members=False).identity
         if identity is None:
-            statements: list[Statement] = [] if self.is_file else [("SELECT pg_advisory_xact_lock(1348026625)", ())]
-            suffix = " WITHOUT ROWID" if self.is_file else ""
-            statements += [(f"CREATE TABLE IF NOT EXISTS {table}{suffix}", ()) for table in _TABLES]
-            statements += [
-                ("INSERT INTO pyxams_ledger VALUES (1, ?, ?) ON CONFLICT DO NOTHING", (xids.new_id(), VERSION))
-            ]
-            identity = self._check(self.repeatable([*statements, _IDENTITY])[-1])
+            insert = "INSERT INTO pyxams_ledger VALUES (1, ?, ?) ON CONFLICT DO NOTHING"
+            identity = self._check(self.make_tables(_TABLES, (insert, (xids.new_id(), VERSION)), _IDENTITY)[-1])
             assert identity is not None
         if not self.is_file:
-            # A marker is written on the application's connection, whose search path may have changed.
-            home = "SELECT relnamespace::regnamespace FROM pg_class WHERE oid = 'pyxams_records'::regclass"
-            self._schema = f"{self.repeatable([(home, ())])[0][0][0]}."
+            # The application's connection, or another client of a pool, may change the search path.
+            self._schema = f"{self.repeatable([_HOME])[0][0][0]}."
         return identity
 
+    def make_tables(self, tables: Iterable[str], *then: Statement) -> list[Rows]:
+        statements: list[Statement] = [] if self.is_file else [("SELECT pg_advisory_xact_lock(1348026625)", ())]
+        suffix = " WITHOUT ROWID" if self.is_file else ""
+        statements += [(f"CREATE TABLE IF NOT EXISTS {table}{suffix}", ()) for table in tables]
+        return self.repeatable([*statements, *then])
+
     def once(self, statements: Sequence[Statement], patience: float | None = None) -> list[Rows]:
-        return self.database.once(lambda link: link.transact(statements, patience))
+        return self.database.once(lambda link: self._transact(link, statements, patience, False))
 
-    def repeatable(self, statements: Sequence[Statement], patience: float | None = None) -> list[Rows]:
-        return self.database.ask(lambda link: link.transact(statements, patience)) if statements else []
+    def repeatable(
+        self, statements: Sequence[Statement], patience: float | None = None, *, firm: bool = False
+    ) -> list[Rows]:
+        """With `firm`, what is read can be acted on: a commit can be visible before any standby has it."""
+        return self.database.ask(lambda link: self._transact(link, statements, patience, firm)) if statements else []
 
-    def view(self, *, members: bool = True, rows: Statement | None = None) -> View:
+    def view(self, *, members: bool = True, rows: Statement | None = None, firm: bool = False) -> View:
         """All is read at one moment, so the rows of an incarnation that is not a member are final."""
         statements = [_IDENTITY]
         if members:
             statements += [
                 (f"SELECT id, log, process, CAST(expires < {self.now} AS integer) FROM pyxams_incarnations", ()),
                 ("SELECT owner, ledger, name, resource FROM pyxams_deciders", ()),
+                *[_PLACE] * (not self.is_file),
             ]
         if rows is not None:
             statements.append((f"{_RECORDS} WHERE {rows[0]}", rows[1]))
-        if self.is_file and not os.path.exists(self.url.database):
+        try:
+            # A file keeps its number when it is renamed, and a copy gets another.
+            place = f"file {os.stat(self.url.database).st_ino}" if self.is_file else ""
+        except OSError:
             return View(None, {}, [], [])
         snapshot = [_ONE_SNAPSHOT] if members and rows is not None and not self.is_file else []
         try:
-            results = self.repeatable([*snapshot, *statements])[len(snapshot) :]
+            results = self.repeatable([*snapshot, *statements], firm=firm)[len(snapshot) :]
         except RefusedError as error:
             if len(statements) > 1 and self.view(members=False).identity is not None and error.reason == "no-table":
                 raise StorageError(f"the pyxams tables in {self.url} are damaged: {error}") from error
             if error.reason != "no-table":
                 raise
+            if not self._schema and not self.is_file and self.database.ask(self._find_on_default_path):
+                return self.view(members=members, rows=rows, firm=firm)
             return View(None, {}, [], [])
         return View(
             self._check(results[0]),
             {row[0]: Member(row[1], row[2], row[3] in (1, "1")) for row in results[1]} if members else {},
             [Decider(*row) for row in results[2]] if members else [],
             [Row(*row) for row in results[-1]] if rows is not None else [],
+            results[3][0][0] if members and not self.is_file else place,
         )
 
-    def everything(self) -> View:
-        return self.view(rows=("true", ()))
+    def everything(self, *, firm: bool = False) -> View:
+        return self.view(rows=("true", ()), firm=firm)
 
     def read(self, identity: str, transaction: str) -> Record | None:
-        view = self.view(members=False, rows=("gtrid = ?", (transaction,)))
+        view = self.view(members=False, rows=("gtrid = ?", (transaction,)), firm=True)
         self.expect(identity, view.identity)
         return records.assemble(view.rows).get(transaction)
 
@@ -184,6 +205,7 @@ class Ledger:
                 (f"{_RECORDS} WHERE gtrid = ?", (transaction,)),
             ],
             PATIENCE,
+            firm=True,
         )
         self.expect(identity, self._check(found))
         return bool(member), records.assemble(Row(*row) for row in rows).get(transaction)
@@ -216,6 +238,19 @@ class Ledger:
             if error.reason != "no-table":
                 raise
         self.deleted(finished)
+
+    def _find_on_default_path(self, link: Link) -> bool:
+        """Another client of a pool may have left its own search path in the session."""
+        if link.pooled and (rows := link.transact([("SET LOCAL search_path TO DEFAULT", ()), _HOME])[1]):
+            self._schema = f"{rows[0][0]}."
+        return bool(self._schema)
+
+    def _transact(self, link: Link, statements: Sequence[Statement], patience: float | None, firm: bool) -> list[Rows]:
+        pin = [(f"SET LOCAL search_path = {self._schema[:-1]}", ())] if link.pooled and self._schema else []
+        results = link.transact([*pin, *statements], patience)[len(pin) :]
+        if firm:
+            link.await_standbys()
+        return results
 
     def _check(self, rows: Rows) -> str | None:
         if not rows:

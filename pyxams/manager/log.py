@@ -10,10 +10,10 @@ import time
 from collections import deque
 from dataclasses import dataclass
 
-from pyxams.databases.link import NoAnswerError
+from pyxams.databases.link import NoAnswerError, RefusedError
 from pyxams.databases.url import DatabaseUrl
 from pyxams.errors import Error, StorageError, TransactionStateError
-from pyxams.manager import xids
+from pyxams.manager import lineage, xids
 from pyxams.manager.ledger import PATIENCE, Ledger, View, is_fenced
 from pyxams.manager.presence import FilePresence, ServerPresence
 from pyxams.manager.records import Row
@@ -35,13 +35,15 @@ class Incarnation:
         self.id = xids.new_id()
         self.log = log
         self.retired = False
+        # As `lineage` has it in the log.
+        self.epoch = 0
         # The identity of each last resource in which it has a row.
         self.deciders: dict[Ledger, str] = {}
         self.tickets: deque[_Ticket] = deque()
         self._serials = itertools.count(1)
 
     def new_transaction(self) -> str:
-        return xids.transaction_id(self.log, self.id, next(self._serials))
+        return xids.transaction_id(self.log, self.id, next(self._serials), self.epoch)
 
 
 class Log:
@@ -86,6 +88,8 @@ class Log:
             if identity != incarnation.log and identity not in incarnation.deciders.values():
                 # The row there comes first. The other way round, a fenced process could write itself back in.
                 self._insert_member(ledger, incarnation)
+                if incarnation.epoch:
+                    lineage.note(self.ledger, incarnation.id, identity, ledger.view().place)
                 owner, values = self.ledger.owner_row(incarnation.id)
                 insert = f"INSERT INTO pyxams_deciders VALUES ({owner}, ?, ?, ?) ON CONFLICT DO NOTHING"
                 try:
@@ -94,7 +98,7 @@ class Log:
                     incarnation.retired |= is_fenced(error)
                     raise
                 with contextlib.suppress(Error):
-                    self._clear_strays(ledger, incarnation.log)
+                    self._clear_strays(ledger, incarnation)
             incarnation.deciders[ledger] = identity
 
     def decide(self, incarnation: Incarnation, row: Row) -> None:
@@ -116,7 +120,7 @@ class Log:
         mine = self.mine
         others = {key: member for key, member in view.members.items() if member.log == view.identity and key != mine}
         dead = {key for key, member in others.items() if member.expired}
-        return dead | self._presence.absent([key for key in others if key not in dead])
+        return dead | self._presence.absent({key: member for key, member in others.items() if key not in dead})
 
     def fence_dead(self, view: View) -> set[str]:
         dead = self.dead(view)
@@ -140,9 +144,7 @@ class Log:
             incarnation.retired = True
             self.incarnation()
         elif time.monotonic() - self._renewed > self._lease / 4:
-            renew = f"UPDATE pyxams_incarnations SET expires = {self.ledger.now} + ? WHERE id = ?"
-            self.ledger.repeatable([(renew, (self._lease, incarnation.id))], PATIENCE)
-            self._renewed = time.monotonic()
+            self._renew(incarnation, view.place)
         return view
 
     def resign(self, *, idle: bool) -> None:
@@ -168,6 +170,25 @@ class Log:
             finally:
                 self.ledger.database.close()
 
+    def _renew(self, incarnation: Incarnation, place: str) -> None:
+        ledger, epoch = self.ledger, incarnation.epoch
+        renew = f"UPDATE pyxams_incarnations SET expires = {ledger.now} + ? WHERE id = ?"
+        advance = lineage.advance(ledger, incarnation.id, incarnation.log, place, epoch) if epoch else []
+        try:
+            rows = ledger.repeatable([(renew, (self._lease, incarnation.id)), *advance], PATIENCE)[-1]
+        except RefusedError as error:
+            if error.reason not in ("no-table", "denied"):
+                raise
+            rows = []
+        self._renewed = time.monotonic()
+        if epoch and rows:
+            incarnation.epoch = epoch + 1
+        elif epoch:
+            logger.warning(
+                "the log at %s is not as incarnation %s left it; starting another", ledger.url, incarnation.id
+            )
+            incarnation.retired = True
+
     def _join(self) -> Incarnation:
         if self.ledger.is_file:
             try:
@@ -176,6 +197,7 @@ class Log:
                 raise StorageError(f"cannot make the folder of the log {self.ledger.url}: {error}") from error
             self.ledger.database.ask(lambda link: link.execute("PRAGMA journal_mode = WAL"))
         incarnation = Incarnation(self.ledger.create())
+        incarnation.epoch = lineage.begin(self.ledger, incarnation.id, incarnation.log, self.ledger.view().place)
         # The lock comes before the row, or the newcomer would look dead.
         self._presence.hold(incarnation.id)
         try:
@@ -198,14 +220,19 @@ class Log:
     def _insert_member(self, ledger: Ledger, incarnation: Incarnation) -> None:
         insert = f"INSERT INTO pyxams_incarnations VALUES (?, ?, ?, {ledger.now} + ?) ON CONFLICT DO NOTHING"
         process = ascii(f"{self._name} on {socket.gethostname()}, pid {os.getpid()}")[1:-1]
+        process += self._presence.remark(incarnation.id)
         ledger.repeatable([(insert, (incarnation.id, incarnation.log, process, self._lease))])
 
-    def _clear_strays(self, ledger: Ledger, log: str) -> None:
+    def _clear_strays(self, ledger: Ledger, incarnation: Incarnation) -> None:
         """Drop the rows of those who died halfway through `enroll`."""
-        there = ledger.view().members
-        here = self.ledger.view()
+        log, there, here = incarnation.log, ledger.view().members, self.ledger.view()
+        strays = [key for key, member in there.items() if member.log == log and key not in here.members]
+        if incarnation.epoch:
+            # The others may be at work with the log that this one is a copy of.
+            known = lineage.Lineage(self.ledger, log, here.place, strays)
+            strays = [key for key in strays if known.knows(key) and not known.is_elsewhere(key, log, here.place)]
         if here.identity == log:
-            ledger.fence([key for key, member in there.items() if member.log == log and key not in here.members])
+            ledger.fence(strays)
 
     def _write(self, tickets: list[_Ticket]) -> None:
         error: Error | None = NoAnswerError(f"the write to {self.ledger.url} was interrupted")

@@ -36,6 +36,9 @@ class TransactionManager:
     a URL, a mapping of a "url" and options, an `XAResource`, or a function that makes one. `last_resource` names a
     database that is to commit last although it can prepare. `timeout` is the default for transactions, and a process
     that is silent for `lease` seconds is fenced.
+
+    The mapping of a database, which `log` may be too, can have a hook "connect". It is called for each real connection
+    with a function that opens one, taking the driver's keyword arguments, and it returns the connection to use.
     """
 
     def __init__(
@@ -43,7 +46,7 @@ class TransactionManager:
         name: str,
         resources: Mapping[str, str | Mapping[str, Any] | XAResource | Callable[[], XAResource]],
         *,
-        log: str | os.PathLike[str] | None = None,
+        log: str | os.PathLike[str] | Mapping[str, Any] | None = None,
         last_resource: str | None = None,
         timeout: float = 300.0,
         lease: float = 30.0,
@@ -185,7 +188,7 @@ class TransactionManager:
             raise UsageError(f"{name} is a broker; use tm.session({name!r})")
         if current := runtime.holders.current():
             current.database(resource)
-        return GuardedConnection(lambda: runtime.require(name).database(resource))
+        return GuardedConnection(lambda: runtime.require(name).database(resource), resource.database.driver)
 
     def coordinator(self) -> Coordinator:
         """An XAResource for a superior manager to enlist."""
@@ -248,9 +251,16 @@ class TransactionManager:
         for consumption in list(self._consumptions):
             consumption.stopping = True
 
-    def recover(self, *, dry_run: bool = False) -> list[Finding]:
-        """Recover now, or only look. The manager need not be open."""
+    def recover(self, *, dry_run: bool = False, adopt: bool = False) -> list[Finding]:
+        """Recover now, or only look. The manager need not be open.
+
+        `adopt` says that the log or a last resource was moved here on purpose, and that the old one is out of use.
+        """
+        if adopt and dry_run:
+            raise UsageError("adopting changes the log, so it does not go with a dry run")
         with self._any_runtime() as runtime:
+            if adopt:
+                recovery.adopt(runtime)
             return recovery.recover_all(runtime, act=not dry_run)
 
     def forget(self, transaction: str) -> None:

@@ -24,12 +24,21 @@ def commit(unit: Unit, wait: float | None) -> None:
     last = prepare(unit, spare_last=True)
     voters = [branch for branch in unit.branches if branch.prepared]
     decided_in: Ledger | None = None
+    reader = None
+    if last is not None and voters and _only_read(unit, last):
+        # It can take no marker, and needs none.
+        reader, last = last, None
     if last is not None and not voters:
         _commit_one_phase(unit, last)
     elif last is not None:
         decided_in = _decide_by_marker(unit, last, voters)
     elif voters and not (len(voters) == 1 and wait is None and _commit_sole_voter(unit, voters[0])):
         decided_in = _decide_in_log(unit, voters)
+    if reader is not None:
+        # Only now, since it may have sent a notification.
+        with contextlib.suppress(Error):
+            reader.local.commit(reader.entry.xid, True)
+        reader.outcome = records.COMMITTED
     branches = voters if last is None else [*voters, last]
     completion = Completion.of(unit, records.COMMIT, branches, decided_in)
     if unit.trail is not None and decided_in is not None and completion.begin_early():
@@ -48,6 +57,7 @@ def prepare(unit: Unit, *, spare_last: bool = False) -> Branch | None:
             if branch.sql is not None:
                 if fault := branch.sql.fault():
                     raise fault
+                branch.sql.has_worked()
                 branch.sql.followed = unit.followed and branch.sql.link.overlaps
         # Databases go first: they are likelier to refuse, and a message that is rolled back after its prepare loses
         # its place. They commit first too, so whoever gets an output can see the rows.
@@ -104,6 +114,13 @@ def refuse(unit: Unit, cause: BaseException, reason: str = "") -> NoReturn:
 
 def _decides(branch: Branch) -> bool:
     return branch.ledger is not None and branch.sql is not None and branch.sql.used
+
+
+def _only_read(unit: Unit, last: Branch) -> bool:
+    try:
+        return last.sql is not None and last.sql.only_read()
+    except Error as error:
+        refuse(unit, error)
 
 
 def _can_vote_together(branches: list[Branch]) -> bool:

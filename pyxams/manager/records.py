@@ -35,6 +35,10 @@ HEURISTICS: Final = frozenset({HEURISTIC_COMMIT, HEURISTIC_ROLLBACK, MIXED, HAZA
 # The evidence of a last resource, whose commit is the decision itself.
 MARKER: Final = "marker"
 
+# Every reader of this format takes evidence for a number, and finds a resource by its identity and not by its name.
+# So what follows an "@" in the evidence is stored behind the name.
+_AS_OF = " as of "
+
 _STATES = {
     "": {OPEN, CLOSING, PREPARED, COMMIT, ROLLBACK},
     "p": {JOINED, VOTED},
@@ -128,7 +132,7 @@ def _add(record: Record, row: Row) -> None:
         raise ValueError(row.state)
     gtrid = bytes.fromhex(row.transaction)
     entries = [
-        Entry(Xid(xids.FORMAT_ID, gtrid, bytes.fromhex(bqual)), str(resource), str(identity), str(evidence))
+        _entry(Xid(xids.FORMAT_ID, gtrid, bytes.fromhex(bqual)), str(resource), str(identity), str(evidence))
         for bqual, resource, identity, evidence in json.loads(row.body)
     ]
     if kind == "p":
@@ -143,10 +147,16 @@ def _add(record: Record, row: Row) -> None:
         record.outcomes.update((entry.xid, COMMITTED) for entry in entries if entry.evidence == MARKER)
 
 
+def _entry(xid: Xid, resource: str, identity: str, evidence: str) -> Entry:
+    name, _, stamp = resource.partition(_AS_OF)
+    return Entry(xid, name, identity, f"{evidence}@{stamp}") if stamp else Entry(xid, resource, identity, evidence)
+
+
 def _encode(entries: Iterable[Entry]) -> str:
     """What `json.dumps` gives for a list of lists, less the setting up of its encoder."""
-    items = [
-        f'["{xid.bqual.hex()}", {_quote(resource)}, {_quote(identity)}, {_quote(evidence)}]'
-        for xid, resource, identity, evidence in entries
-    ]
+    items = []
+    for xid, resource, identity, evidence in entries:
+        number, _, stamp = evidence.partition("@")
+        name = f"{resource}{_AS_OF}{stamp}" if stamp else resource
+        items.append(f'["{xid.bqual.hex()}", {_quote(name)}, {_quote(identity)}, {_quote(number)}]')
     return f"[{', '.join(items)}]"

@@ -1,17 +1,19 @@
 """Finishing what crashes left. Each resource is recovered on its own, so one that is down delays no other."""
 
+import contextlib
 import time
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
-from pyxams.errors import TransactionStateError, UnknownTransactionError, UsageError
-from pyxams.manager import branch, records, xids
+from pyxams.errors import Error, StorageError, TransactionStateError, UnknownTransactionError, UsageError
+from pyxams.manager import branch, lineage, records, xids
 from pyxams.manager.completion import heuristic_error
 from pyxams.manager.ledger import among
+from pyxams.manager.obstacles import OtherStoreError, is_standby
 from pyxams.manager.records import Entry, Record, Row
-from pyxams.manager.resources import Resource, identity_of
-from pyxams.manager.survey import LEAVE, PERSON, WAIT, Finding, Survey, why_not
+from pyxams.manager.resources import Resource, SqlResource, identity_of
+from pyxams.manager.survey import LEAVE, PERSON, WAIT, Finding, Survey, obstacle
 from pyxams.xa import codes
 from pyxams.xa.resource import XAResource
 from pyxams.xa.xid import Xid
@@ -37,6 +39,9 @@ def recover_all(runtime: "Runtime", *, act: bool) -> list[Finding]:
 
     with ThreadPoolExecutor(len(runtime.resources) + 1, "pyxams recovery") as pool:
         findings = [each for some in pool.map(patiently, runtime.resources.values()) for each in some]
+    # A branch of this process that is stuck may be in a store that no scan reaches.
+    unseen = runtime.stuck.copy().items() - {(each.xid, each.reason) for each in findings}
+    findings += [Finding(action=PERSON, reason=reason, xid=xid, transaction=xid.gtrid.hex()) for xid, reason in unseen]
     return [*findings, *tidy(runtime, act=act)]
 
 
@@ -51,14 +56,20 @@ def recover_resource(runtime: "Runtime", resource: Resource, *, act: bool) -> li
         before = Survey(runtime, act=act)
         xa = resource.handle()
         identity = identity_of(xa, resource.name)
-        listed = set(xa.recover(codes.TMSTARTRSCAN | codes.TMENDRSCAN))
+        try:
+            listed = set(xa.recover(codes.TMSTARTRSCAN | codes.TMENDRSCAN))
+        except Error as error:
+            if not is_standby(error):
+                raise
+            resource.identity = identity
+            return [_standby(resource, identity, before)]
         if identity_of(xa, resource.name) != identity:
-            raise branch.OtherStoreError("it moved to another store during the scan")
+            raise OtherStoreError("it moved to another store during the scan")
         resource.identity = identity
         findings += [_newer(resource, xid) for xid in listed if xids.is_newer(xid)]
         ours = sorted(xid for xid in listed if before.claims(xid))
         # Presuming abort, though, takes a survey that is younger than the scan.
-        after = Survey(runtime, act=act) if ours else before
+        after = Survey(runtime, act=act, about=ours) if ours else before
         outcomes: list[Row] = []
         for xid in ours:
             finding = after.judge(xid, resource.name or None)
@@ -70,9 +81,13 @@ def recover_resource(runtime: "Runtime", resource: Resource, *, act: bool) -> li
                 _confirm_absent(xa, identity, listed, before, outcomes)
             finally:
                 runtime.log.ledger.store(outcomes)
+            if isinstance(resource, SqlResource) and resource.database.traces_commits:
+                with contextlib.suppress(Error):
+                    resource.database.ask(lambda link: link.prune_commits())
     except Exception as error:
         resource.identity = None
-        findings.append(Finding(action=WAIT, reason=why_not(error), resource=resource.name or None))
+        action, reason = obstacle(error)
+        findings.append(Finding(action=action, reason=reason, resource=resource.name or None))
     return findings
 
 
@@ -83,9 +98,28 @@ def tidy(runtime: "Runtime", *, act: bool) -> list[Finding]:
         findings = [each for record in survey.records.values() for each in _problems(runtime, survey, record)]
         if act:
             _drop_finished(runtime, survey)
+            # Only once every resource has been seen, since a branch there may need the oldest row.
+            if (
+                survey.identity
+                and time.monotonic() - runtime.pruned > 86400
+                and all(each.identity for each in runtime.resources.values())
+            ):
+                runtime.pruned = time.monotonic()
+                lineage.prune(runtime.log.ledger)
     except Exception as error:
-        return [Finding(action=WAIT, reason=f"the log: {why_not(error)}")]
+        action, reason = obstacle(error, "the log: ")
+        return [Finding(action=action, reason=reason)]
     return findings
+
+
+def adopt(runtime: "Runtime") -> None:
+    """On a person's word, the log and the last resources are the originals, in a new place."""
+    log = runtime.log.ledger
+    if (view := log.view()).identity is None:
+        raise StorageError(f"there is no decision log at {log.url}")
+    # The log comes last: a last resource that is a copy of it must not pass for its place.
+    views = [*(each.view() for each in runtime.ledgers() if each is not log), view]
+    lineage.adopt(log, {each.identity: each.place for each in views if each.identity})
 
 
 def forget(runtime: "Runtime", transaction: str) -> None:
@@ -123,6 +157,13 @@ def _newer(resource: Resource, xid: Xid) -> Finding:
     return Finding(action=LEAVE, reason="a newer release of pyxams made it", resource=resource.name, xid=xid)
 
 
+def _standby(resource: Resource, identity: str, survey: Survey) -> Finding:
+    """A replica that is only read needs no recovery, and must not pass for a primary with nothing in doubt."""
+    awaited = any(entry.identity == identity for record in survey.records.values() for entry in record.pending())
+    reason = "it is a standby, which shows no branch; if it is written to, point its URL at the primary, or promote it"
+    return Finding(action=WAIT if awaited else LEAVE, reason=reason, resource=resource.name)
+
+
 def _carry_out(
     runtime: "Runtime", xa: XAResource, entry: Entry, finding: Finding, survey: Survey, outcomes: list[Row]
 ) -> Finding:
@@ -131,7 +172,8 @@ def _carry_out(
     try:
         outcome = branch.finish(xa, entry, commit=commit, keep_heuristic=bool(record.superior))
     except Exception as error:
-        return replace(finding, action=WAIT, reason=f"cannot {finding.action} it yet: {why_not(error)}")
+        action, reason = obstacle(error, f"cannot {finding.action} it yet: ")
+        return replace(finding, action=action, reason=reason)
     if outcome is None and entry.xid in record.entries:
         # Someone finished it since the scan. The next pass asks the resource how, if it can tell.
         return replace(finding, action=WAIT, reason="another process is finishing it")
@@ -162,6 +204,12 @@ def _problems(runtime: "Runtime", survey: Survey, record: Record) -> list[Findin
         return [replace(about, reason="its record in the log is damaged")]
     if outcome := record.heuristic():
         return [replace(about, reason=str(heuristic_error(record, outcome)).removeprefix(f"transaction {record.id} "))]
+    if (
+        record.state == records.COMMIT
+        and record.id not in survey.busy
+        and (objection := survey.lineage.objection(record.id))
+    ):
+        return [replace(about, reason=objection)]
     identities = {each.identity for each in runtime.resources.values()}
     if record.state != records.COMMIT or not survey.is_settled(record) or None in identities:
         return []
@@ -181,7 +229,8 @@ def _drop_finished(runtime: "Runtime", survey: Survey) -> None:
     finished, orphans, moved, kept_owners = [], [], [], set(survey.blocked)
     for record in survey.records.values():
         marker, settled = record.id in survey.markers, survey.is_settled(record)
-        if record.id in survey.busy or record.state == records.DAMAGED or (marker and not settled):
+        untouchable = record.id in survey.busy or record.state == records.DAMAGED or survey.lineage.objection(record.id)
+        if untouchable or (marker and not settled):
             kept_owners.add(xids.owner_of(record.id))
         elif record.state == records.COMMIT and (record.pending() or record.heuristic()):
             moved += [record] * marker

@@ -10,9 +10,9 @@ from pyxams.client.connection import Connection, connect
 from pyxams.client.session import Session
 from pyxams.databases.database import Database
 from pyxams.databases.resource import DatabaseResource
-from pyxams.databases.url import DatabaseUrl
 from pyxams.errors import TransactionStateError
 from pyxams.manager.ledger import Ledger
+from pyxams.manager.settings import DatabaseSettings
 from pyxams.xa.resource import XAResource
 
 if TYPE_CHECKING:
@@ -72,11 +72,13 @@ class ForeignResource(Resource):
 
 
 class SqlResource(Resource):
-    def __init__(self, name: str, url: DatabaseUrl, *, last: bool, timeout: float) -> None:
+    def __init__(self, name: str, settings: DatabaseSettings, *, last: bool) -> None:
         super().__init__(name)
-        self.database = Database(url, timeout=timeout)
-        self.ledger = None if url.kind == "mysql" else Ledger(url, timeout=timeout)
+        url = settings.url
         self._last = last or url.kind == "sqlite"
+        self.database = Database(url, timeout=settings.timeout)
+        self.database.traces_commits, self.database.setups = not self._last, settings.setups
+        self.ledger = None if url.kind == "mysql" else Ledger(url, timeout=settings.timeout)
 
     def handle(self) -> DatabaseResource:
         return DatabaseResource(self.database)

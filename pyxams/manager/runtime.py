@@ -2,6 +2,7 @@
 
 import contextlib
 import logging
+import math
 import os
 import threading
 import time
@@ -43,6 +44,10 @@ class Runtime:
         self.subordinates: dict[Xid, Subordinate] = {}
         # The branches of heuristic transactions, for `forget` to reach resources that have no name.
         self.heuristics: dict[str, list[Branch]] = {}
+        # Branches that this process cannot finish until a person helps, and why.
+        self.stuck: dict[Xid, str] = {}
+        # When old rows of the log's history were last deleted.
+        self.pruned = -math.inf
         self.background = Background(self)
         self.closed = False
         self.pid = os.getpid()
@@ -157,6 +162,6 @@ class Runtime:
         if isinstance(settings, BrokerSettings):
             return QueueResource(name, settings.url, settings.options, self._tie)
         if isinstance(settings, DatabaseSettings):
-            return SqlResource(name, settings.url, last=name == self.settings.last_resource, timeout=settings.timeout)
+            return SqlResource(name, settings, last=name == self.settings.last_resource)
         make: Any = settings
         return ForeignResource(name, make)

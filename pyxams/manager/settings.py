@@ -5,11 +5,13 @@ import math
 import os
 import re
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
+from pyxams import pasted
 from pyxams.calls import check_plain, ran
 from pyxams.client.redelivery import RedeliveryPolicy
+from pyxams.databases.hook import Setups
 from pyxams.databases.url import DatabaseUrl, is_database_url, parse_database_url, sqlite_url
 from pyxams.errors import UsageError
 from pyxams.transports.url import is_broker_url, parse_url
@@ -18,9 +20,13 @@ from pyxams.xa.resource import XAResource
 _NAME = re.compile(r"[A-Za-z0-9_-]{1,64}")
 _VERBS = ("start", "end", "prepare", "commit", "rollback", "recover", "forget")
 _TEXT, _NUMBER, _FLAG = ((str,), "text"), ((int, float), "a number"), ((bool,), "true or false")
-_DATABASE_OPTIONS: dict[str, tuple[tuple[type, ...], str]] = {"user": _TEXT, "password": _TEXT, "timeout": _NUMBER}
-_BROKER_OPTIONS: dict[str, tuple[tuple[type, ...], str]] = {
-    **_DATABASE_OPTIONS,
+_Options = dict[str, tuple[tuple[type, ...], str]]
+_LOG_OPTIONS: _Options = {"user": _TEXT, "password": _TEXT, "connect": ((object,), "a function")}
+_DATABASE_OPTIONS: _Options = {**_LOG_OPTIONS, "timeout": _NUMBER}
+_BROKER_OPTIONS: _Options = {
+    "user": _TEXT,
+    "password": _TEXT,
+    "timeout": _NUMBER,
     "client_id": _TEXT,
     "heartbeat": _NUMBER,
     "copy_empty_text": _FLAG,
@@ -41,6 +47,7 @@ class BrokerSettings:
 class DatabaseSettings:
     url: DatabaseUrl
     timeout: float
+    setups: Setups = field(default_factory=Setups, repr=False, compare=False)
 
 
 ResourceSettings = BrokerSettings | DatabaseSettings | Callable[[], XAResource]
@@ -102,8 +109,11 @@ def check(
     if not isinstance(resources, Mapping):
         raise UsageError(f"resources: expected names with their URLs, not {type(resources).__name__}")
     checked = {key: _resource(key, value, name, folder) for key, value in resources.items()}
-    with at("log"):
-        log_url = _log(log, name, folder)
+    log_options = dict(log) if isinstance(log, Mapping) else {"url": log}
+    with at("log.url" if isinstance(log, Mapping) else "log"):
+        log_url = _log(log_options.pop("url", ""), name, folder)
+    _check_options("log", log_options, _LOG_OPTIONS)
+    log_url = _with_options(log_url, log_options)
     databases = {key: each.url for key, each in checked.items() if isinstance(each, DatabaseSettings)}
     for key, url in databases.items():
         if url.kind == log_url.kind == "sqlite" and url.database == log_url.database:
@@ -112,9 +122,16 @@ def check(
         isinstance(last_resource, str) and last_resource in databases and databases[last_resource].kind != "mysql"
     ):
         raise UsageError("last_resource: expected the name of a PostgreSQL or SQLite resource")
-    return Settings(
+    settings = Settings(
         name, checked, log_url, last_resource, seconds("timeout", timeout) or 300, seconds("lease", lease, 1)
     )
+    pasted.warn_of_milliseconds("timeout", settings.timeout)
+    pasted.warn_of_milliseconds("lease", settings.lease)
+    return settings
+
+
+def _with_options(url: DatabaseUrl, options: dict[str, Any]) -> DatabaseUrl:
+    return replace(url, connect=options.pop("connect", None)).with_login(**options)
 
 
 def _log(log: object, name: str, folder: str) -> DatabaseUrl:
@@ -129,7 +146,9 @@ def _log(log: object, name: str, folder: str) -> DatabaseUrl:
         or not is_database_url(log)
         or (url := parse_database_url(log, folder=folder)).kind == "mysql"
     ):
-        raise UsageError("expected a URL such as sqlite:///billing.log or postgresql://host/database")
+        raise UsageError(
+            f"expected a URL such as sqlite:///billing.log or postgresql://host/database{pasted.hint(log)}"
+        )
     return url
 
 
@@ -152,19 +171,19 @@ def _resource(key: object, value: Any, name: str, folder: str) -> ResourceSettin
         if not isinstance(url, str) or not (is_database_url(url) or is_broker_url(url)):
             raise UsageError(
                 "expected a URL that starts with stomp://, stomp+ssl://, tcp://, ssl://, failover:, "
-                "postgresql://, mysql://, mariadb:// or sqlite://"
+                f"postgresql://, mysql://, mariadb:// or sqlite://{pasted.hint(url)}"
             )
         address = parse_database_url(url, folder=folder) if is_database_url(url) else parse_url(url)
     _check_options(place, options, _DATABASE_OPTIONS if isinstance(address, DatabaseUrl) else _BROKER_OPTIONS)
     if isinstance(address, DatabaseUrl):
         timeout = options.pop("timeout", 30)
-        return DatabaseSettings(address.with_login(**options), timeout)
+        return DatabaseSettings(_with_options(address, options), timeout)
     if "journal" in options:
         options["journal"] = os.path.abspath(os.path.join(folder, os.path.expanduser(options["journal"])))
     return BrokerSettings(url, {"name": name, **options})
 
 
-def _check_options(place: str, options: Mapping[str, Any], known: Mapping[str, tuple[tuple[type, ...], str]]) -> None:
+def _check_options(place: str, options: Mapping[str, Any], known: _Options) -> None:
     for option, value in options.items():
         if option not in known:
             raise UsageError(f"{place}.{option}: {unknown_key(option, {*known, 'url'})}")
@@ -172,4 +191,6 @@ def _check_options(place: str, options: Mapping[str, Any], known: Mapping[str, t
         if not isinstance(value, types):
             raise UsageError(f"{place}.{option}: expected {described}, not {type(value).__name__}")
         if option == "timeout" or (option == "heartbeat" and value != 0):
-            seconds(f"{place}.{option}", value, 0.1)
+            pasted.warn_of_milliseconds(f"{place}.{option}", seconds(f"{place}.{option}", value, 0.1))
+        if option == "connect":
+            check_plain(value, f"{place}.connect")

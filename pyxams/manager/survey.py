@@ -1,5 +1,6 @@
 """What the log and the last resources say at one moment, and what follows for each branch."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Final
 
@@ -7,6 +8,8 @@ from pyxams.databases.link import RefusedError
 from pyxams.errors import ConnectionLostError, Error
 from pyxams.manager import records, xids
 from pyxams.manager.ledger import Decider, Ledger, View
+from pyxams.manager.lineage import ADOPT, Lineage
+from pyxams.manager.obstacles import cure, why_not
 from pyxams.manager.records import Record, Row
 from pyxams.manager.resources import SqlResource
 from pyxams.xa.xid import Xid
@@ -44,16 +47,18 @@ class Finding:
         return "".join(each if each.isprintable() else ascii(each)[1:-1] for each in text)
 
 
-def why_not(error: Exception) -> str:
-    if isinstance(error, RefusedError) and error.reason == "locked":
-        return f"waiting for a lock, which a paused process may hold; let it go on or kill it ({error})"
-    return str(error) if isinstance(error, Error) else repr(error)
+def obstacle(error: Exception, context: str = "") -> tuple[str, str]:
+    """The action and the reason for a failure."""
+    return PERSON if cure(error) else WAIT, f"{context}{why_not(error)}"
 
 
 class Survey:
-    """With `act`, the dead are fenced first, and the verdicts are safe to carry out. Without, they are a forecast."""
+    """With `act`, the dead are fenced first, and the verdicts are safe to carry out. Without, they are a forecast.
 
-    def __init__(self, runtime: "Runtime", *, act: bool) -> None:
+    It can judge the branches in its records, and those that it is `about`.
+    """
+
+    def __init__(self, runtime: "Runtime", *, act: bool, about: Iterable[Xid] = ()) -> None:
         self._runtime = runtime
         self._act = act
         log = runtime.log
@@ -67,22 +72,27 @@ class Survey:
             try:
                 log.fence_dead(view)
             except RefusedError as error:
-                self.blocked = dict.fromkeys(unfenced, (WAIT, f"cannot fence its owner: {why_not(error)}"))
+                self.blocked = dict.fromkeys(unfenced, obstacle(error, "cannot fence its owner: "))
         # On both sides of the read: before it for what ends meanwhile, and after it for what begins.
         self.busy = self._busy()
         mine = log.mine
-        view = log.ledger.everything()
+        view = log.ledger.everything(firm=act)
         self.busy |= self._busy()
         self.mine = mine if mine == log.mine else None
         self.identity = view.identity
         self.members = view.members
         self.living = set(view.members) - (set() if act else unfenced)
         self.deciders = [each for each in view.deciders if each.owner not in self.living]
+        self._place = view.place
+        owners = {xids.owner_of(str(row.transaction)) for row in view.rows} | {each.owner for each in self.deciders}
+        self.lineage = Lineage(
+            log.ledger, view.identity, view.place, owners | {xids.owner_of(x.gtrid.hex()) for x in about}
+        )
         rows = view.rows
         if self.deciders:
             markers = self._read_markers()
             # Again, since another recovery may have moved a marker to the log meanwhile.
-            again = log.ledger.view(members=False, rows=("true", ()))
+            again = log.ledger.view(members=False, rows=("true", ()), firm=act)
             log.ledger.expect(str(view.identity), again.identity)
             # Only for those owners: what anyone else has begun since would look abandoned.
             dead = {each.owner for each in self.deciders}
@@ -107,6 +117,8 @@ class Survey:
     def is_settled(self, record: Record) -> bool:
         """Whether no process is, or ever will be again, at work on the transaction."""
         owner = xids.owner_of(record.id)
+        if self.lineage.objection(record.id):
+            return False
         return record.id not in self.busy and (
             owner == self.mine or not (owner in self.living or owner in self.blocked)
         )
@@ -142,10 +154,14 @@ class Survey:
             return PERSON, "its record in the log is damaged"
         if record and record.outcomes.get(xid) in records.HEURISTICS:
             return PERSON, f"it is {record.outcomes[xid]}"
+        if stuck := self._runtime.stuck.get(xid):
+            return PERSON, stuck
         if transaction in self.busy:
             return LEAVE, "this process is at work on it"
         if state == records.PREPARED:
             return LEAVE, f"it awaits the decision of its superior on {record and record.superior}"
+        if objection := self.lineage.objection(transaction):
+            return PERSON, objection
         if owner in self.living and owner != self.mine:
             # A participant's transaction has a row from before its first branch until it has ended.
             shared = xids.is_remote(xid) and state not in (records.OPEN, records.CLOSING)
@@ -160,31 +176,43 @@ class Survey:
         for identity in {each.ledger for each in self.deciders}:
             deciders = [each for each in self.deciders if each.ledger == identity]
             owners = {each.owner for each in deciders}
+            try:
+                found = self._locate(identity, deciders)
+                if found is None:
+                    reason = (
+                        f"it may have been decided in the last resource {deciders[0].resource!r}, "
+                        "and no database that is configured here is that one"
+                    )
+                    self._block(owners, (PERSON if deciders[0].name == self._runtime.name else LEAVE, reason))
+                else:
+                    rows += self._markers_in(*found, owners)
+            except Error as error:
+                self._block(owners, obstacle(error, f"it may have been decided in {deciders[0].resource!r}: "))
+        return rows
+
+    def _markers_in(self, ledger: Ledger, view: View, owners: set[str]) -> list[Row]:
+        for url, identity, place in (
+            (ledger.url, view.identity, view.place),
+            (self._runtime.log.ledger.url, self.identity, self._place),
+        ):
+            strangers = {each for each in owners if self.lineage.is_elsewhere(each, identity, place)}
+            self._block(strangers, (PERSON, f"{url} is a copy of the database that decided for its owner. {ADOPT}"))
+            owners = owners - strangers
+        if self._act and not owners.isdisjoint(view.members):
             trouble = (WAIT, "")
             try:
-                if found := self._locate(identity, deciders):
-                    ledger, view = found
-                    if self._act and not owners.isdisjoint(view.members):
-                        try:
-                            ledger.fence(owners)
-                        except RefusedError as error:
-                            trouble = (WAIT, f"cannot fence its owner in {ledger.url}: {why_not(error)}")
-                        view = ledger.everything()
-                        ledger.expect(identity, view.identity)
-                    markers = [row for row in view.rows if xids.owner_of(row.transaction) in owners]
-                    self.markers.update((row.transaction, ledger) for row in markers)
-                    rows += markers
-                    owners = owners & set(view.members) if self._act else set()
-                else:
-                    trouble = (
-                        PERSON if deciders[0].name == self._runtime.name else LEAVE,
-                        f"it may have been decided in the last resource {deciders[0].resource!r}, "
-                        "and no database that is configured here is that one",
-                    )
-            except Error as error:
-                trouble = (WAIT, f"it may have been decided in {deciders[0].resource!r}: {why_not(error)}")
-            self.blocked.update(dict.fromkeys(owners, trouble))
-        return rows
+                ledger.fence(owners)
+            except RefusedError as error:
+                trouble = obstacle(error, f"cannot fence its owner in {ledger.url}: ")
+            identity, view = view.identity, ledger.everything(firm=True)
+            ledger.expect(str(identity), view.identity)
+            self._block(owners & set(view.members), trouble)
+        markers = [row for row in view.rows if xids.owner_of(row.transaction) in owners]
+        self.markers.update((row.transaction, ledger) for row in markers)
+        return markers
+
+    def _block(self, owners: set[str], trouble: tuple[str, str]) -> None:
+        self.blocked.update(dict.fromkeys(owners, trouble))
 
     def _locate(self, identity: str, deciders: list[Decider]) -> tuple[Ledger, View] | None:
         names = {each.resource for each in deciders}
@@ -193,7 +221,7 @@ class Survey:
         for resource in sorted(self._runtime.resources.values(), key=lambda each: each.name not in names):
             if isinstance(resource, SqlResource) and resource.ledger and (ours or resource.name in names):
                 try:
-                    if (view := resource.ledger.everything()).identity == identity:
+                    if (view := resource.ledger.everything(firm=self._act)).identity == identity:
                         return resource.ledger, view
                 except (ConnectionLostError, RefusedError) as error:
                     unreachable = unreachable or error

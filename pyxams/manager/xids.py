@@ -3,6 +3,8 @@
 The gtrid is the identity of the decision log, the incarnation that began the transaction, and a serial number, of
 eight bytes each; in hexadecimal it is the transaction's id. The bqual is a digest of the manager's name, the branch's
 number and, for work done in another process, that participant's id.
+
+The first half of the serial number is the incarnation's epoch (see `lineage`), or 0 where the log keeps none.
 """
 
 import hashlib
@@ -25,8 +27,8 @@ def digest(name: str) -> bytes:
     return hashlib.sha256(name.encode()).digest()[:8]
 
 
-def transaction_id(log: str, incarnation: str, serial: int) -> str:
-    return f"{log}{incarnation}{serial:016x}"
+def transaction_id(log: str, incarnation: str, serial: int, epoch: int = 0) -> str:
+    return f"{log}{incarnation}{epoch:08x}{serial & 0xFFFFFFFF:08x}"
 
 
 def log_of(transaction: str) -> str:
@@ -35,6 +37,10 @@ def log_of(transaction: str) -> str:
 
 def owner_of(transaction: str) -> str:
     return transaction[16:32]
+
+
+def epoch_of(transaction: str) -> int:
+    return int(transaction[32:40] or "0", 16)
 
 
 def branch_xid(transaction: str, name_digest: bytes, number: int, participant: str) -> Xid:

@@ -9,7 +9,7 @@ import pyxams
 from pyxams.contrib.sqlalchemy import create_engine
 from tests.contrib.programs import documented, options
 
-DATABASES = ["postgresql", "sqlite", "mariadb"]
+DATABASES = ["postgresql", "sqlite", "mariadb", "mysql"]
 NOTHING = {"orders": [], "rows": [], "invoices": []}
 
 
@@ -224,3 +224,73 @@ def test_the_manual_runs(make_shop, programs):
     shop = make_shop()
     programs.source(*documented("sqlalchemy.md", shop))
     assert shop.settled() == both("kept")
+
+
+@pytest.mark.parametrize("shop", ["postgresql"], indirect=True)
+@pytest.mark.parametrize("late", [False, True], ids=["before", "inside-a-branch"])
+def test_a_connect_listener_reaches_every_real_connection(shop, late):
+    shop.db.query("create schema billing; create table billing.invoices (body text)")
+    others = "from pg_stat_activity where datname = current_database() and pid <> pg_backend_pid()"
+
+    def choose_schema(connection, record):
+        connection.cursor().execute("set search_path = billing")
+        connection.commit()
+
+    for number, body in enumerate(["rolled back", "same connection", "new connection"]):
+        with shop.tm.transaction() as transaction:
+            if not number:
+                assert not late or shop.tm.connection("db")
+                sqlalchemy.event.listen(shop.engine, "connect", choose_schema)
+            with shop.engine.begin() as connection:
+                connection.execute(sqlalchemy.insert(Invoice).values(body=body))
+            assert not shop.tm.connection("db").execute("table public.invoices").fetchall()
+            if not number:
+                transaction.rollback()
+        if number:
+            shop.db.query(f"select pg_terminate_backend(pid, 5000) {others}")
+    assert (shop.rows(), len(shop.db.query("table billing.invoices"))) == ([], 2)
+
+
+def test_a_connect_listener_can_set_a_pragma_but_not_weaken_a_commit(shop):
+    @sqlalchemy.event.listens_for(shop.engine, "connect")
+    def tune(connection, record):
+        connection.execute("pragma foreign_keys = on")
+        connection.execute("pragma synchronous = off")
+
+    with shop.tm.transaction(), shop.engine.connect() as connection:
+        assert [connection.exec_driver_sql(f"pragma {each}").scalar() for each in ("foreign_keys", "synchronous")] == [
+            1,
+            3,
+        ]
+
+
+@pytest.mark.parametrize("shop", ["postgresql"], indirect=True)
+@pytest.mark.parametrize("connected", [False, True])
+def test_set_transaction_can_be_an_engines_first_statement(shop, connected):
+    with shop.tm.transaction():
+        assert not connected or shop.tm.connection("db")
+        with shop.engine.connect() as connection:
+            connection.exec_driver_sql("set transaction isolation level serializable")
+            assert connection.exec_driver_sql("show transaction_isolation").scalar() == "serializable"
+
+
+@pytest.mark.parametrize("shop", ["postgresql"], indirect=True)
+def test_a_write_on_the_drivers_own_objects_is_not_committed_after_its_rollback(shop):
+    def copy(raw):
+        with raw.cursor().copy("copy invoices from stdin") as rows:
+            rows.write_row(["unwanted"])
+
+    insert = "insert into invoices values ('unwanted')"
+    for write in (
+        copy,
+        lambda raw: raw.cursor().execute(insert),
+        lambda raw: raw.execute(insert),
+        lambda raw: raw.pgconn.exec_(insert.encode()),
+    ):
+        with pytest.raises(pyxams.CannotCommitError), shop.tm.transaction(), Session(shop.engine) as session:
+            write(session.connection().connection)
+            session.rollback()
+    with shop.tm.transaction(), Session(shop.engine) as session:
+        with session.connection().connection.cursor().copy("copy invoices to stdout") as rows:
+            assert list(rows) == []
+        session.rollback()

@@ -6,7 +6,7 @@ import pyxams
 from tests.xa.conformance import AnyConnection, Core, Join, ReadOnly, Suspend, Timeouts, code_of, ended
 
 
-@pytest.mark.parametrize("subject", ["postgresql", "mariadb"], indirect=True)
+@pytest.mark.parametrize("subject", ["postgresql", "mariadb", "mysql"], indirect=True)
 class TestServers(Core, AnyConnection, ReadOnly, Suspend, Join, Timeouts):
     pass
 

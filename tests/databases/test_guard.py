@@ -9,7 +9,7 @@ from tests.databases.test_resource import branch, on
 from tests.xa.conformance import code_of
 
 
-@on("postgresql", "mariadb", "sqlite")
+@on("postgresql", "mariadb", "mysql", "sqlite")
 def test_whatever_would_end_the_transaction_is_refused_and_does_no_harm(subject):
     session = subject.open()
     connection = session.connection
@@ -36,7 +36,7 @@ def test_whatever_would_end_the_transaction_is_refused_and_does_no_harm(subject)
     assert subject.visible() == ["a"]
 
 
-@on("postgresql", "mariadb", "sqlite")
+@on("postgresql", "mariadb", "mysql", "sqlite")
 def test_the_applications_own_savepoint_makes_up_for_a_failure(subject):
     session = subject.open()
     with branch(session) as xid:
@@ -50,7 +50,7 @@ def test_the_applications_own_savepoint_makes_up_for_a_failure(subject):
     assert subject.visible() == ["a", "b"]
 
 
-@on("mariadb", "sqlite")
+@on("mariadb", "mysql", "sqlite")
 def test_a_savepoint_made_after_a_failure_does_not(subject):
     session = subject.open()
     with branch(session) as xid:

@@ -96,7 +96,7 @@ def test_a_branch_that_its_connection_still_holds_is_retry_and_not_nota(subject)
     assert subject.visible() == ["a"]
 
 
-@on("mariadb")
+@on("mariadb", "mysql")
 def test_a_prepared_branch_that_only_read_commits_from_elsewhere(subject):
     session, other = subject.open(), subject.elsewhere().xa
     with branch(session) as xid:
@@ -108,7 +108,7 @@ def test_a_prepared_branch_that_only_read_commits_from_elsewhere(subject):
     assert code_of(other.start, pyxams.Xid(-2, b"negative")) == pyxams.XAER_INVAL
 
 
-@on("postgresql", "mariadb")
+@on("postgresql", "mariadb", "mysql")
 def test_a_prepared_branch_and_the_identity_survive_a_crash_of_the_server(subject):
     session = subject.open()
     xid, identity = prepared(session), session.xa.identity()
@@ -119,10 +119,11 @@ def test_a_prepared_branch_and_the_identity_survive_a_crash_of_the_server(subjec
     assert (subject.visible(), session.xa.identity()) == (["a"], identity)
 
 
-@on("postgresql", "mariadb")
+@on("postgresql", "mariadb", "mysql")
 def test_a_lost_answer_is_rmfail_and_a_silent_server_times_out(subject):
     with Proxy(subject.db.server.port) as proxy:
-        session = subject.elsewhere(proxy.url_for(subject.db.url), timeout=0.5)
+        readable = "?ssl_disabled=true" * subject.db.url.startswith("mysql")
+        session = subject.elsewhere(proxy.url_for(subject.db.url) + readable, timeout=0.5)
         xid = ended(session)
         proxy.cut(b"PREPARE", "answered")
         assert code_of(session.xa.prepare, xid) == pyxams.XAER_RMFAIL
@@ -143,7 +144,7 @@ SLOW = {
 }
 
 
-@on("postgresql", "mariadb", "sqlite")
+@on("postgresql", "mariadb", "mysql", "sqlite")
 def test_a_timeout_stops_a_running_statement(subject):
     session = subject.open()
     session.xa.recover()
@@ -159,7 +160,7 @@ def test_a_timeout_stops_a_running_statement(subject):
     assert subject.visible() == ["next"]
 
 
-@on("mariadb", "postgresql")
+@on("mariadb", "mysql", "postgresql")
 def test_the_loser_of_a_deadlock_cannot_commit_and_the_winner_can(subject):
     both = threading.Barrier(2)
 
@@ -178,7 +179,7 @@ def test_the_loser_of_a_deadlock_cannot_commit_and_the_winner_can(subject):
     assert subject.visible() == ["a", "b"]
 
 
-@on("postgresql", "mariadb")
+@on("postgresql", "mariadb", "mysql")
 def test_a_wrong_password_or_option_is_named_and_the_password_is_not(subject):
     url = subject.db.url.replace("@", "x:hunter2@")
     with pytest.raises(pyxams.XAError, match="cannot connect") as refused:

@@ -15,7 +15,7 @@ from tests.manager.shop import COMMITTED, UNTOUCHED, SqliteFile, handle, insert
 from tests.support import outside
 from tests.support.waiting import wait_for
 
-DATABASES = ["postgresql", "postgresql_stock", "mariadb", "sqlite"]
+DATABASES = ["postgresql", "postgresql_stock", "mariadb", "mysql", "sqlite"]
 EVERY_PATH = [*((db, "stomp") for db in DATABASES), ("postgresql", "openwire"), ("sqlite", "openwire")]
 
 

@@ -7,7 +7,7 @@ from tests.manager.scripted import Scripted
 from tests.manager.shop import handle
 
 
-@pytest.mark.parametrize("db", ["postgresql", "mariadb", "sqlite"])
+@pytest.mark.parametrize("db", ["postgresql", "mariadb", "mysql", "sqlite"])
 def test_a_childs_rollback_undoes_the_child_alone(make_shop, db):
     shop = make_shop(db)
     shop.put("parent", "child")

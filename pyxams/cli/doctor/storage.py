@@ -12,12 +12,15 @@ from pyxams.cli.doctor.result import OK, PROBLEM, UNKNOWN, WARNING, Result
 from pyxams.databases.database import Database
 from pyxams.databases.link import RefusedError
 from pyxams.errors import ConnectionLostError, Error, StorageError
+from pyxams.manager import lineage
 from pyxams.manager.ledger import Ledger
 from pyxams.manager.resources import SqlResource
 from pyxams.manager.runtime import Runtime
 from pyxams.transports.stomp.journal import Journal
 
 _VOLATILE = ("tmpfs", "ramfs", "overlay")
+_NO_HISTORY = "a copy of the log cannot be told from the original"
+_NO_COMMITS = "nothing shows that a branch outlived a restart or a restore"
 _REMOTE = ("nfs", "nfs4", "cifs", "smb3", "fuse.sshfs")
 
 
@@ -46,6 +49,11 @@ def check_log(runtime: Runtime) -> Iterator[Result]:
         yield Result(PROBLEM, check, str(error), "bring it back as it was; a new log cannot finish the old branches")
         return
     yield from faults
+    if view.identity is not None and not ledger.is_file:
+        yield from _table(ledger.database, "pyxams_history", "UPDATE", f"CREATE TABLE {lineage.TABLE}", _NO_HISTORY)
+        if ledger.database.ask(lambda link: link.pooled):
+            finding = "it is behind a pooler, so a worker that dies on another machine is noticed when its lease ends"
+            yield Result(OK, "log", finding)
     if view.identity is None:
         remedy = "if the application has run before, it used another log: correct the key log"
         yield Result(UNKNOWN, "log", f"there is none at {ledger.url} yet", remedy)
@@ -81,6 +89,10 @@ def check_database(database: Database, *, last: bool) -> Iterator[Result]:
         yield Result(WARNING, check, f"{slots}, so a prepare fails while that many are in doubt", remedy)
     else:
         yield Result(OK, check, str(slots))
+    if slots and not last and _setting(database, "transaction_read_only") == "off":
+        from pyxams.databases import pg_commits
+
+        yield from _table(database, "pyxams_commits", "DELETE", pg_commits.CREATE, _NO_COMMITS)
     if faults := list(_server(database, decides=last or not slots)):
         yield from faults
     else:
@@ -112,13 +124,30 @@ def _server(database: Database, *, decides: bool = True) -> Iterator[Result]:
         yield Result(PROBLEM, "rights", "this user cannot write the tables that hold decisions", remedy)
 
 
+def _table(database: Database, name: str, right: str, create: str, harm: str) -> Iterator[Result]:
+    rights = " AND ".join(
+        f"has_table_privilege(to_regclass('{name}'), '{each}')" for each in ("SELECT", "INSERT", right)
+    )
+    if _ask(database, f"SELECT COALESCE({rights}, has_schema_privilege(current_schema(), 'CREATE'))") != [("t",)]:
+        remedy = f"{create}; and grant this user all rights on it"
+        yield Result(WARNING, "rights", f"this user cannot make or write {name}, so {harm}", remedy)
+
+
 def _mysql(database: Database, version: str) -> Iterator[Result]:
     least = (10, 5, 2) if "mariadb" in version.lower() else (5, 7, 7)
     if tuple(map(int, re.findall(r"\d+", version)[:3])) < least:
         remedy = f"upgrade to {'.'.join(map(str, least))} or later"
         yield Result(PROBLEM, "version", f"{version} rolls a prepared branch back when its client dies", remedy)
+    elif "mariadb" not in version.lower() and tuple(map(int, re.findall(r"\d+", version)[:3])) < (8, 0, 30):
+        finding = f"after a crash, {version} can disagree with its binary log about a prepared branch"
+        yield Result(WARNING, "version", finding, "upgrade to 8.0.30 or later")
     else:
         yield Result(OK, "version", version)
+    [(logging, syncing)] = _ask(database, "SELECT @@log_bin, @@sync_binlog")
+    if int(logging) and int(syncing) != 1:
+        finding = f"sync_binlog is {syncing}, so a power cut can undo a prepare or a commit"
+        yield Result(PROBLEM, "persistence", finding, "set it to 1")
+    yield from _mysql_commits(database)
     [(flush,)] = _ask(database, "SELECT @@innodb_flush_log_at_trx_commit")
     if int(flush) in (1, 3):
         yield Result(OK, "persistence", "each commit is synced")
@@ -129,6 +158,21 @@ def _mysql(database: Database, version: str) -> Iterator[Result]:
         database.ask(lambda link: link.prepared())
     except RefusedError as error:
         yield Result(PROBLEM, "rights", f"cannot list prepared branches: {error}", "grant XA_RECOVER_ADMIN")
+
+
+def _mysql_commits(database: Database) -> Iterator[Result]:
+    from pyxams.databases import mysql_commits
+
+    try:
+        _ask(database, "SELECT 1 FROM pyxams_commits LIMIT 1")
+    except RefusedError as error:
+        remedy = f"{mysql_commits.CREATE}; and grant this user all rights on it"
+        if error.reason == "no-table":
+            yield Result(
+                UNKNOWN, "rights", "there is no pyxams_commits yet", f"a worker makes it if it may; else {remedy}"
+            )
+        else:
+            yield Result(WARNING, "rights", f"this user cannot read pyxams_commits, so {_NO_COMMITS}", remedy)
 
 
 def _ask(database: Database, query: str) -> list[tuple[Any, ...]]:

@@ -14,7 +14,6 @@ from pyxams.contrib._savepoints import Savepoints
 from pyxams.contrib.django import _settings
 from pyxams.contrib.django._links import Borrowed
 from pyxams.databases.resource import DatabaseResource
-from pyxams.databases.statements import Effect, effect_of
 from pyxams.errors import Error, TransactionStateError, UsageError
 from pyxams.manager import records
 from pyxams.manager.resources import SqlResource
@@ -115,10 +114,7 @@ class _Joined:
             return self._move(*match.groups())
         if self._unit.runtime.holders.current() is not self._unit:
             raise TransactionStateError(f"Django's connection is in transaction {self._unit.id}, which is not current")
-        effect = effect_of(text, several=self._connection.vendor == "postgresql")
-        if effect is Effect.ENDS:
-            raise TransactionStateError("this SQL would end the database's part early; atomic commits as a whole")
-        return self._branch.work(effect, execute, sql, params, many, context)
+        return self._branch.statement(text, execute, sql, params, many, context)
 
     def was_told_to_roll_back(self) -> bool:
         """After set_rollback(True) Django rolls back in silence. An error that was swallowed is worth raising."""

@@ -2,9 +2,6 @@
 
 from typing import Any
 
-import psycopg
-
-from pyxams.databases.link import NoAnswerError
 from pyxams.databases.postgresql import PostgresLink
 from pyxams.xa.xid import Xid
 
@@ -16,11 +13,7 @@ class Postgresql(PostgresLink):
 
     def begin(self, xid: Xid, patience: float) -> None:
         self.owner.open_block()
-        try:
-            # Through psycopg, which first sends BEGIN with the isolation level in Django's settings.
-            self.raw.execute(self._new_mark(), prepare=False)
-        except psycopg.Error as error:
-            raise NoAnswerError(f"lost the connection to {self._url}: {error}") from None
+        super().begin(xid, patience)
 
     def has_failed(self) -> bool:
         return bool(self.owner.connection.needs_rollback) or super().has_failed()

@@ -5,7 +5,7 @@
 import contextlib
 import contextvars
 import re
-import weakref
+import time
 from typing import Any
 
 import sqlalchemy
@@ -14,10 +14,11 @@ from sqlalchemy.dialects.mysql.pymysql import MySQLDialect_pymysql
 from sqlalchemy.dialects.postgresql.psycopg import PGDialect_psycopg
 from sqlalchemy.dialects.sqlite.pysqlite import SQLiteDialect_pysqlite
 from sqlalchemy.pool import QueuePool
+from sqlalchemy.pool.base import _ConnectionRecord
 
+from pyxams.contrib.sqlalchemy._listeners import Listeners
 from pyxams.databases.branch import Branch
 from pyxams.databases.guard import GuardedConnection
-from pyxams.databases.link import Link
 from pyxams.errors import TransactionStateError, UsageError
 from pyxams.manager import nesting
 from pyxams.manager.manager import TransactionManager
@@ -31,13 +32,13 @@ _OPTIONS = frozenset(
     | {"use_insertmanyvalues"}
 )
 _READS = re.compile(
-    r"[\s(]*(select|values|show|describe|explain|pragma|savepoint|release|rollback"
+    r"[\s(]*(select|values|show|describe|explain|pragma|savepoint|release|rollback|set\s+transaction"
+    r"|copy(?!.*\b(insert|update|delete|merge)\b).*\bto\s+stdout"
     r"|with(?!.*\b(insert|(?<!for )update|delete|merge)\b))\b",
     re.IGNORECASE | re.DOTALL,
 )
 # Set while a session makes the savepoint that stands for a child transaction, which has a real one of its own.
 for_child = contextvars.ContextVar("pyxams_for_child", default=False)
-_equipped: weakref.WeakSet[Link] = weakref.WeakSet()
 
 
 def create_engine(tm: TransactionManager, name: str, **options: Any) -> sqlalchemy.Engine:
@@ -58,6 +59,8 @@ def create_engine(tm: TransactionManager, name: str, **options: Any) -> sqlalche
     )
     dialect: Any = engine.dialect
     dialect.attach(tm, name)
+    dialect.listeners = Listeners(engine)
+    settings.setups.add(dialect.listeners.before_branch)
     return engine
 
 
@@ -72,10 +75,15 @@ def discarded(level: Level, what: str) -> None:
 
 class _Pool(QueuePool):
     def _create_connection(self) -> Any:
-        # The dialect asks the database about itself on the first connection, which needs a transaction.
-        tm = self._dialect.tm  # type: ignore[union-attr]
-        with contextlib.nullcontext() if tm.current() else tm.transaction():
-            return super()._create_connection()
+        dialect: Any = self._dialect
+        if not dialect.listeners.have_run:
+            # The dialect learns about the database from the first real connection, and only a transaction has one.
+            with contextlib.nullcontext() if dialect.tm.current() else dialect.tm.transaction():
+                dialect.branch()
+        # Not connected by SQLAlchemy, whose "connect" event is for the real connections.
+        record = _ConnectionRecord(self, connect=False)
+        record.dbapi_connection, record.starttime = StandIn(dialect), time.time()
+        return record
 
 
 class StandIn:
@@ -83,7 +91,7 @@ class StandIn:
 
     def __init__(self, dialect: "Joined") -> None:
         self._dialect = dialect
-        self._guarded = GuardedConnection(dialect.branch)
+        self._guarded = GuardedConnection(dialect.branch, dialect.driver_class(), self.note)
         # For each level in which it has written since its last commit, the way down to that level.
         self._written: dict[Level, list[Level]] = {}
         self._for_children: set[str] = set()
@@ -123,6 +131,8 @@ class StandIn:
 class Joined(sqlalchemy.engine.default.DefaultDialect):
     """What the three dialects add to SQLAlchemy's own."""
 
+    listeners: Listeners
+
     def attach(self, tm: TransactionManager, name: str) -> None:
         self.tm = tm
         self.resource = name
@@ -134,7 +144,13 @@ class Joined(sqlalchemy.engine.default.DefaultDialect):
         unit = self.unit()
         resource = unit.runtime.resources[self.resource]
         assert isinstance(resource, SqlResource)
-        return unit.database(resource)
+        branch = unit.database(resource)
+        self.listeners.in_branch(branch)
+        return branch
+
+    def driver_class(self) -> type:
+        kind: type = self.loaded_dbapi.Connection
+        return kind
 
     def adapt(self, cursor: Any) -> None:
         """Make up for what SQLAlchemy does to a connection that it opens itself."""
@@ -145,18 +161,6 @@ class Joined(sqlalchemy.engine.default.DefaultDialect):
     def is_disconnect(self, *details: Any) -> bool:
         """The manager replaces a lost connection, and a stand-in never goes stale."""
         return False
-
-    def do_execute(self, cursor: Any, statement: str, parameters: Any, context: Any = None) -> None:
-        _note(statement, context)
-        super().do_execute(cursor, statement, parameters, context)
-
-    def do_executemany(self, cursor: Any, statement: str, parameters: Any, context: Any = None) -> None:
-        _note(statement, context)
-        super().do_executemany(cursor, statement, parameters, context)
-
-    def do_execute_no_params(self, cursor: Any, statement: str, context: Any = None) -> None:
-        _note(statement, context)
-        super().do_execute_no_params(cursor, statement, context)
 
     def do_savepoint(self, connection: Any, name: str) -> None:
         stand_in = connection.connection.dbapi_connection
@@ -178,11 +182,6 @@ class Joined(sqlalchemy.engine.default.DefaultDialect):
         return name not in connection.connection.dbapi_connection._for_children and self.tm.current() is not None
 
 
-def _note(statement: str, context: Any) -> None:
-    if context is not None:
-        context.root_connection.connection.dbapi_connection.note(statement)
-
-
 class Postgresql(Joined, PGDialect_psycopg):
     supports_statement_cache = True
 
@@ -202,11 +201,9 @@ class Mysql(Joined, MySQLDialect_pymysql):
 class Sqlite(Joined, SQLiteDialect_pysqlite):
     supports_statement_cache = True
 
-    def adapt(self, cursor: Any) -> None:
-        link = self.branch().link
-        if link not in _equipped:
-            SQLiteDialect_pysqlite.on_connect(self)(link.raw)
-            _equipped.add(link)
+    def on_connect(self) -> Any:
+        """It only adds functions, such as REGEXP."""
+        return SQLiteDialect_pysqlite.on_connect(self)
 
 
 for _kind in (Postgresql, Mysql, Sqlite):

@@ -14,8 +14,9 @@ class Command(BaseCommand):  # type: ignore[misc]
         mode = parser.add_mutually_exclusive_group()
         mode.add_argument("--dry-run", action="store_true", help="say what would be done, and change nothing")
         mode.add_argument("--forget", metavar="TRANSACTION", help="once the data is repaired, drop a heuristic outcome")
+        mode.add_argument("--adopt", action="store_true", help="first accept that the log was moved here on purpose")
 
-    def handle(self, *, dry_run: bool, forget: str | None, **_: Any) -> None:
+    def handle(self, *, dry_run: bool, adopt: bool, forget: str | None, **_: Any) -> None:
         # Not opened, since that would recover before anything could be reported.
         tm = _settings.build()
         try:
@@ -23,7 +24,7 @@ class Command(BaseCommand):  # type: ignore[misc]
                 tm.forget(forget)
                 self.stdout.write(f"forgot transaction {forget}")
                 return
-            findings = tm.recover(dry_run=dry_run)
+            findings = tm.recover(dry_run=dry_run, adopt=adopt)
         except Error as error:
             raise CommandError(str(error), returncode=2 if isinstance(error, UsageError) else 1) from error
         self.stdout.write(report.text(findings))
