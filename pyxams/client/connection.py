@@ -131,6 +131,8 @@ def connect(
         raise UsageError(f"redelivery is a RedeliveryPolicy, not {type(redelivery).__name__}")
     if ssl_context is not None and not all(endpoint.tls for endpoint in address.endpoints):
         raise UsageError(f"an ssl_context was given, but {address} is not all TLS; use stomp+ssl:// or ssl://")
+    if ssl_context is not None and not ssl_context.check_hostname and any(e.verify_host for e in address.endpoints):
+        raise UsageError(f"the URL of {address} asks for its host name to be verified, and the ssl_context does not")
     credentials = {key: value for key, value in (("user", user), ("password", password)) if value is not None}
     endpoints = tuple(replace(endpoint, **credentials) for endpoint in address.endpoints)  # type: ignore[arg-type]
     settings = Settings(

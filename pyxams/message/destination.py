@@ -1,6 +1,7 @@
 """Queues and topics, and the strings that name them."""
 
 import re
+import warnings
 from dataclasses import KW_ONLY, dataclass
 from functools import lru_cache
 
@@ -9,6 +10,8 @@ from pyxams.errors import UsageError
 PRIVATE_PREFIX = "pyxams."
 # The broker reads a comma as a list of destinations and a question mark as the start of options.
 _FORBIDDEN = re.compile(r"[,?\x00-\x1f\x7f\ud800-\udfff]|^\s|\s$|://")
+# As Camel and others spell them.
+_MISSPELT = re.compile(r"(?:jms:|activemq:|/(?=\w+/))?(topic|queue)(?::(?!//)|(?<=/.....)/)", re.IGNORECASE)
 
 
 @dataclass(frozen=True, slots=True)
@@ -70,6 +73,12 @@ def named(value: str | Destination) -> Destination:
     if not isinstance(destination, Queue | Topic) or not isinstance(destination.name, str):
         raise UsageError(f"a destination is a str, Queue or Topic, not {value!r}")
     name = destination.name
+    if isinstance(value, str) and name == value and (meant := _MISSPELT.match(name)):
+        spelling = f"{name[:100]!r} names a queue, prefix and all; write {meant[1].lower()}://NAME, or use Queue(...)"
+        # A queue by the wrong name still works among those who all spell it so. A topic that is a queue does not.
+        if meant[1].lower() == "topic":
+            raise UsageError(spelling)
+        warnings.warn(spelling, stacklevel=3)
     if not 0 < len(name) <= 1000 or _FORBIDDEN.search(name) or name.startswith(("/temp-queue/", "/temp-topic/")):
         raise UsageError(
             f"{name[:100]!r} cannot name a destination: a name has 1 to 1000 characters, with no comma, question "

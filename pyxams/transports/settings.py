@@ -13,6 +13,8 @@ class Endpoint:
     host: str
     port: int
     tls: bool = False
+    # The URL says so in an option, so no context may skip it.
+    verify_host: bool = field(default=False, compare=False)
     user: str | None = None
     password: str | None = field(default=None, repr=False)
 

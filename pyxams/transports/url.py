@@ -4,10 +4,11 @@ import math
 import re
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Literal
 from urllib.parse import parse_qsl, unquote, urlsplit
 
+from pyxams import pasted
 from pyxams.errors import UsageError
 from pyxams.transports.settings import Endpoint
 
@@ -22,6 +23,14 @@ _SCHEMES: dict[str, tuple[Literal["stomp", "openwire"], bool, int]] = {
     "nio+ssl": ("openwire", True, 61617),
 }
 _FAILOVER = re.compile(r"failover:(?://)?(?:\((?P<list>.*)\)|(?P<bare>[^()?]*))(?:\?(?P<query>[^()]*))?", re.I | re.S)
+# A comma parts two members unless it is inside an option's value, as in a list of protocols.
+_MEMBER = re.compile(r"\s*(?:[\w+]+://|[\w.\[\]:-]+:[0-9]+(?:\?|$)|$)")
+_LIST = re.compile(r"\(.*://|.*,\s*[\w+]+://|[^@?]*://(?:[^@]*@)?[^@?]*,[^@?]*(?:\?[^@]*)?$", re.S)
+_WANTS_TLS = re.compile(r"(?:use|require|enable)?(?:ssl|tls)(?:enabled|mode)?|secure")
+_VERIFIES = re.compile(r"verifyhost(?:name)?")
+_SECURITY = re.compile(
+    r"ssl|tls|trust|keystore|cipher|protocols|cert|auth|sasl|snihost|crl|secur|encrypt|^user(?:name)?$|passw|login"
+)
 _ENCODE = "percent-encode any of @ / ? # , ( ) in a user name or password"
 
 
@@ -78,7 +87,7 @@ _OPTIONS: dict[str, tuple[str, Callable[[str], Any]]] = {
 
 
 def is_broker_url(url: str) -> bool:
-    return url.strip().partition(":")[0].lower() in (*_SCHEMES, "failover")
+    return url.strip().lstrip("(").partition(":")[0].lower() in (*_SCHEMES, "failover")
 
 
 def redact(url: str) -> str:
@@ -95,30 +104,56 @@ def parse_url(url: str) -> BrokerUrl:
         raise UsageError(f"a broker URL is a str, not {type(url).__name__}")
     url = url.strip()
     if not url.lower().startswith("failover:"):
+        if _LIST.match(url):
+            raise UsageError(f"several brokers are written failover:(tcp://a:61616,tcp://b:61616); {_ENCODE}")
         return BrokerUrl(endpoints=(_endpoint(url),))
     match = _FAILOVER.fullmatch(url)
     if match is None:
         raise UsageError(f"a failover URL looks like failover:(tcp://a:61616,tcp://b:61616)?randomize=false; {_ENCODE}")
-    endpoints = tuple(_endpoint(part.strip()) for part in (match["list"] or match["bare"] or "").split(","))
+    endpoints = _members(match["list"] or match["bare"] or "")
     if len({endpoint.protocol for endpoint in endpoints}) > 1:
         raise UsageError("a failover URL cannot mix STOMP and OpenWire, since neither sees the other's branches")
     options = {}
-    for key, text in parse_qsl(match["query"] or "", keep_blank_values=True):
+    for key, text in _options(match["query"] or ""):
         if key not in _OPTIONS:
-            _ignore(key)
+            endpoints = [_heed(each, key, text) for each in endpoints]
             continue
         field, read = _OPTIONS[key]
         try:
             options[field] = read(text)
         except (KeyError, ValueError):
             raise UsageError(f"the failover option {key} cannot be {text!r}") from None
-    return BrokerUrl(endpoints=endpoints, failover=True, **options)
+    return BrokerUrl(endpoints=tuple(endpoints), failover=True, **options)
+
+
+def _members(text: str) -> list[Endpoint]:
+    urls: list[str] = []
+    for part in text.split(","):
+        if urls and "?" in urls[-1] and not _MEMBER.match(part):
+            urls[-1] += f",{part}"
+        elif part.strip():
+            urls.append(part.strip())
+    if not urls or not all("://" in each for each in urls):
+        raise UsageError(f"each member of a failover URL is a whole URL, such as tcp://a:61616; {_ENCODE}")
+    endpoints = [_endpoint(each) for each in urls]
+    # In Java the login is the connection's, so people write it once.
+    first = next((each for each in endpoints if each.user is not None), endpoints[0])
+    return [
+        each if each.user is not None else replace(each, user=first.user, password=first.password) for each in endpoints
+    ]
+
+
+def _options(query: str) -> list[tuple[str, str]]:
+    """Artemis parts them with a semicolon too."""
+    return parse_qsl(query.replace(";", "&"), keep_blank_values=True)
 
 
 def _endpoint(url: str) -> Endpoint:
     scheme, separator, _ = url.partition("://")
     if not separator or scheme.lower() not in _SCHEMES:
-        raise UsageError("a broker URL starts with stomp://, stomp+ssl://, tcp://, ssl:// or failover:")
+        raise UsageError(
+            f"a broker URL starts with stomp://, stomp+ssl://, tcp://, ssl:// or failover:{pasted.hint(url)}"
+        )
     protocol, tls, default_port = _SCHEMES[scheme.lower()]
     try:
         parts = urlsplit(url)
@@ -127,9 +162,7 @@ def _endpoint(url: str) -> Endpoint:
         raise UsageError(f"the host or port of the broker URL is not valid; {_ENCODE}") from None
     if not parts.hostname or parts.path.strip("/") or parts.fragment or "@" in parts.query:
         raise UsageError(f"a broker URL looks like {scheme}://user:password@host:{default_port}; {_ENCODE}")
-    for key, _ in parse_qsl(parts.query, keep_blank_values=True):
-        _ignore(key)
-    return Endpoint(
+    endpoint = Endpoint(
         protocol=protocol,
         host=parts.hostname,
         port=default_port if port is None else port,
@@ -137,7 +170,32 @@ def _endpoint(url: str) -> Endpoint:
         user=None if parts.username is None else unquote(parts.username),
         password=None if parts.password is None else unquote(parts.password),
     )
+    # Those that turn TLS on come first, since the others depend on it.
+    for key, text in sorted(_options(parts.query), key=lambda option: not _WANTS_TLS.fullmatch(_bare(option[0]))):
+        endpoint = _heed(endpoint, key, text)
+    return endpoint
 
 
-def _ignore(option: str) -> None:
+def _bare(option: str) -> str:
+    """Without Java's prefixes, as in nested.socket.verifyHostName."""
+    return re.sub(r"[_-]", "", option.rpartition(".")[2].strip().lower())
+
+
+def _heed(endpoint: Endpoint, option: str, text: str) -> Endpoint:
+    """Another client's option. One that asks for security is honoured or refused, and any other is ignored."""
+    name, value = _bare(option), text.strip().lower()
+    off, on = value in ("false", "0", "no", "off", "disable", "disabled"), value in ("true", "1", "yes", "on")
+    if _WANTS_TLS.fullmatch(name) and not off:
+        return replace(endpoint, tls=True, verify_host=endpoint.verify_host or "verify" in value)
+    if endpoint.tls and _VERIFIES.fullmatch(name) and on:
+        return replace(endpoint, verify_host=True)
+    weakens = off or name == "trustall"
+    # Python speaks no older TLS than these.
+    satisfied = endpoint.tls and name == "enabledprotocols" and {"tlsv1.2", "tlsv1.3"} <= set(value.split(","))
+    if (_VERIFIES.fullmatch(name) or _SECURITY.search(name)) and not weakens and not satisfied:
+        raise UsageError(
+            f"pyxams cannot honour the URL option {option!r}, and will not connect without it. Use ssl:// or "
+            "stomp+ssl://, give certificates and protocols in an ssl_context, and write a login as user:password@host"
+        )
     warnings.warn(f"pyxams does not honour the URL option {option!r}", stacklevel=4)
+    return endpoint

@@ -207,3 +207,23 @@ def test_a_delay_holds_a_message_back_and_needs_consent_in_a_transaction(target,
     session.xa_resource.prepare(xid)
     session.xa_resource.commit(xid)
     assert take_bodies(connection.session().consumer(queue), 2) == ["early", "late"]
+
+
+@pytest.mark.parametrize(
+    "spelling", ["topic:prices", "Topic:prices", "jms:topic:prices", "/Topic/prices", "topic:/prices"]
+)
+def test_another_stacks_spelling_of_a_topic_does_not_become_a_queue(classic6, connect, spelling):
+    session = connect(classic6).session(transacted=False)
+    for attempt in (lambda: session.send(spelling, "x"), lambda: session.consumer(spelling)):
+        with pytest.raises(pyxams.UsageError, match="topic://NAME"):
+            attempt()
+
+
+def test_a_queue_with_such_a_name_can_still_be_had(classic6, connect, queue):
+    session = connect(classic6).session(transacted=False)
+    with pytest.warns(UserWarning, match="prefix and all"):
+        session.send(f"queue:{queue}", "warned")
+    session.send(pyxams.Queue(f"topic:{queue}"), "meant")
+    session.send(f"topic/{queue}", "plain")
+    names = (f"queue:{queue}", f"topic:{queue}", f"topic/{queue}")
+    assert [session.consumer(pyxams.Queue(name)).receive(20).body for name in names] == ["warned", "meant", "plain"]

@@ -115,3 +115,33 @@ def test_from_config_gives_a_working_manager(tmp_path):
 def test_the_log_cannot_share_a_file_with_a_resource(log):
     with pytest.raises(pyxams.UsageError, match="log: it needs a file of its own"):
         pyxams.TransactionManager("a", {"db": log.url}, log=log.url)
+
+
+def test_numbers_and_flags_can_come_from_variables(tmp_path, monkeypatch):
+    for name, value in {"N": "7", "HALF": "0.5\n", "ON": "TRUE", "URL": "sqlite:///x\n"}.items():
+        monkeypatch.setenv(name, value)
+    (path := tmp_path / "pyxams.toml").write_text(
+        'name = "${N}"\ntimeout = "${N}"\n[resources]\ntimeout = "${URL}"\n[resources.mq]\nurl = "tcp://u:${HALF}@a"\n'
+        'password = "${N}"\nheartbeat = "${HALF}"\nallow_delay = "${ON}"\nredelivery.max_redeliveries = "${N}"\n'
+    )
+    settings = config.load(path)
+    mq = settings.resources["mq"]
+    assert (settings.name, settings.timeout, mq.url, mq.options["password"]) == ("7", 7, "tcp://u:0.5@a", "7")
+    assert (mq.options["heartbeat"], mq.options["allow_delay"], mq.options["redelivery"].max_redeliveries) == (
+        0.5,
+        True,
+        7,
+    )
+    monkeypatch.setenv("N", "-1")
+    with pytest.raises(pyxams.UsageError, match='"unlimited"'):
+        config.load(path)
+
+
+@pytest.mark.parametrize("line", ["heartbeat = 10000", "timeout = 30000", "redelivery.delay = 1000"])
+def test_a_number_that_looks_like_milliseconds_is_named(tmp_path, line):
+    (path := tmp_path / "pyxams.toml").write_text(
+        f"name = 'a'\ntimeout = 3600\n[resources.mq]\nurl = 'tcp://a'\n{line}"
+    )
+    with pytest.warns(UserWarning, match="if you meant milliseconds") as warned:
+        config.load(path)
+    assert len(warned) == 1

@@ -1,9 +1,11 @@
+import ssl
 import traceback
 
 import pytest
 
 import pyxams
 from pyxams.transports.url import parse_url, redact
+from tests.support.proxy import Proxy
 
 
 @pytest.mark.parametrize(
@@ -59,3 +61,69 @@ def test_a_bad_url_is_refused_without_showing_its_password(url):
 def test_bad_options_are_refused_before_any_socket_opens(options):
     with pytest.raises(pyxams.UsageError):
         pyxams.connect("stomp://127.0.0.1:0", **options)
+
+
+@pytest.mark.parametrize(
+    "url",
+    [
+        *(
+            "tcp://a?sslEnabled=true",
+            "stomp://a?ssl=true",
+            "stomp://a?useSSL",
+            "tcp://a?tls=1",
+            "ssl://a?sslEnabled=true",
+        ),
+        *("tcp://a?verifyHost=true;sslEnabled=true", "failover:(tcp://a,tcp://b)?nested.sslEnabled=TRUE"),
+        *("failover:(ssl://a?socket.verifyHostName=true)", "tcp://a?ssl-mode=REQUIRED"),
+    ],
+)
+def test_an_option_that_asks_for_tls_gets_it(url):
+    assert all(endpoint.tls for endpoint in parse_url(url).endpoints)
+
+
+@pytest.mark.parametrize("transport", ["stomp", "tcp"])
+def test_no_byte_leaves_in_plain_text_when_an_option_asks_for_tls(classic6, transport):
+    with Proxy(classic6.stomp_port if transport == "stomp" else classic6.openwire_port, record=True) as proxy:
+        with pytest.raises(pyxams.Error):
+            pyxams.connect(f"{transport}://ann:secret@127.0.0.1:{proxy.port}?sslEnabled=true", timeout=1)
+        assert proxy.requests.startswith(b"\x16\x03") and b"secret" not in proxy.requests
+
+
+@pytest.mark.parametrize(
+    ("url", "cause"),
+    [
+        ("ssl://a?trustStorePath=/x&trustStorePassword=secret", "trustStorePath"),
+        ("ssl://a?socket.enabledProtocols=TLSv1.3", "enabledProtocols"),
+        ("failover:(ssl://a)?nested.socket.enabledCipherSuites=X", "enabledCipherSuites"),
+        ("tcp://a?socket.verifyHostName=true", "verifyHostName"),
+        ("tcp://a?jms.password=secret", "jms.password"),
+        ("tcp://u:secret@a:1,tcp://b:2", r"failover:\("),
+        ("(tcp://a:1,tcp://b:2)?ha=true", r"failover:\("),
+        ("tcp://a:1,b:2", r"failover:\("),
+        ("failover:(a:1,b:2)", "each member"),
+        ("failover:(tcp://a:1?x=y,b:2)", "each member"),
+        ("amqps://u:secret@a", "only STOMP and OpenWire"),
+        ("stomps://a", "TLS is spelled"),
+        ('"tcp://a"', "quotes"),
+    ],
+)
+def test_a_url_from_another_stack_is_refused_by_its_cause(url, cause):
+    with pytest.raises(pyxams.UsageError, match=cause) as refusal:
+        parse_url(url)
+    assert "secret" not in str(refusal.value)
+
+
+def test_a_context_may_not_skip_the_check_that_the_url_asks_for():
+    with pytest.raises(pyxams.UsageError, match="host name"):
+        pyxams.connect("ssl://127.0.0.1:0?verifyHost=true", ssl_context=ssl._create_unverified_context())
+
+
+@pytest.mark.filterwarnings("ignore:pyxams does not honour")
+def test_members_may_end_in_a_comma_have_one_in_an_option_and_share_a_login():
+    url = parse_url("failover:(ssl://u:p@a:1?socket.enabledProtocols=TLSv1.2,TLSv1.3, ssl://b:2,ssl://v:q@c:3,)")
+    assert [(each.host, each.user, each.password) for each in url.endpoints] == [
+        ("a", "u", "p"),
+        ("b", "u", "p"),
+        ("c", "v", "q"),
+    ]
+    assert parse_url("tcp://u:a,b@host").endpoints[0].password == "a,b"
