@@ -113,10 +113,10 @@ class _Mover:
                 self._route.target.forward(message, self._target)
         self.moved += len(batch)
         if self._arguments.limit is None:
-            self._seen.update(hash(message.id) for message in batch)
+            self._seen.update(map(_fingerprint, batch))
 
     def _check(self, message: Message) -> None:
-        if hash(message.id) in self._seen:
+        if message._is_copy and _fingerprint(message) in self._seen:
             raise _CameBackError(
                 f"one with this id has been moved already, so messages may be coming back to {self._source} in a "
                 "loop. If they only share an id, give a --limit"
@@ -134,6 +134,11 @@ class _Mover:
         with contextlib.suppress(Error):
             return intake.measure(self._route.source, self._source, self._arguments.selector)
         return None
+
+
+def _fingerprint(message: Message) -> int:
+    """Each subscriber of a virtual topic gets the same id, and may dead-letter it."""
+    return hash((message.id, str(message.properties.get("dlqOriginalDestination"))))
 
 
 def _queue(name: str) -> Queue:

@@ -48,6 +48,8 @@ class Message:
     _failures: int = field(default=0, repr=False, compare=False)
     # Seconds for the broker's scheduler to hold a message that is being sent.
     _delay: float = field(default=0.0, repr=False, compare=False)
+    # A pyxams client sent it on, under the id of its original.
+    _is_copy: bool = field(default=False, repr=False, compare=False)
     # Received with no body over STOMP, where a Map, Stream or Object message looks the same.
     _opaque: bool = field(default=False, repr=False, compare=False)
 

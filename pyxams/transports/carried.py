@@ -17,6 +17,7 @@ TYPES = "pyxams-types"
 _ID = "pyxams-id"
 _DELIVERIES = "pyxams-deliveries"
 _FAILURES = "pyxams-failures"
+_PIECE = "pyxams-piece-"
 _ESCAPED = "pyxams-p-"
 # A STOMP broker stores these two with a text message that has a length.
 _FRAMING = ("amq-msg-type", "content-length")
@@ -32,6 +33,12 @@ _PARSERS: dict[str, Callable[[str], Any]] = {
 def escape(name: str) -> str:
     """A property name that no protocol or broker gives a meaning to."""
     return _ESCAPED + quote(name, safe="")
+
+
+def pieces(name: str, text: str, size: int) -> dict[str, str]:
+    """A property that is too long for one header, as several."""
+    starts = range(0, len(text), size)
+    return {f"{_PIECE}{start}-{quote(name, safe='')}": text[start : start + size] for start in starts}
 
 
 def history(message: Message) -> dict[str, str]:
@@ -71,16 +78,28 @@ def restore(fields: dict[str, Any], properties: dict[str, Any]) -> Message:
 
 
 def _restore_ours(fields: dict[str, Any], properties: dict[str, Any], ours: dict[str, Any]) -> None:
+    for name, text in _joined(ours).items():
+        (ours if name.startswith(PREFIX) else properties).setdefault(name, text)
     for name, value in ours.items():
         if name.startswith(_ESCAPED):
             # Never in place of what the broker vouches for, such as JMSXUserID.
             properties.setdefault(unquote(name[len(_ESCAPED) :]), value)
     _restore_types(properties, str(ours.get(TYPES, "")))
+    fields["_is_copy"] = _ID in ours
     fields["id"] = str(ours.get(_ID) or fields["id"])
     fields["delivery_count"] += _count(ours.get(_DELIVERIES))
     fields["_failures"] = _count(ours.get(_FAILURES))
     if fields["group_id"] is None:
         fields["group_id"] = ours.get(GROUP)
+
+
+def _joined(ours: dict[str, Any]) -> dict[str, str]:
+    found: dict[str, list[tuple[int, str]]] = {}
+    for key, text in ours.items():
+        if key.startswith(_PIECE):
+            start, _, name = key[len(_PIECE) :].partition("-")
+            found.setdefault(unquote(name), []).append((_count(start), str(text)))
+    return {name: "".join(text for _, text in sorted(parts)) for name, parts in found.items()}
 
 
 def _restore_types(properties: dict[str, Any], types: str) -> None:

@@ -1,5 +1,6 @@
 import pytest
 
+import pyxams
 from tests.support import outside
 from tests.support.proxy import Proxy
 
@@ -100,3 +101,16 @@ def test_a_map_message_stays_when_stomp_cannot_carry_it(cli, classic6, connect, 
     assert "tcp://" in cli("move", classic6.stomp_url, queue, classic6.stomp_url, other, status=1).err
     cli("move", classic6.openwire_url, queue, classic6.openwire_url, other, *QUICK)
     assert [message.body for message in session.browse(other)] == ["text", {"total": 1}]
+
+
+def test_two_subscribers_dead_letters_of_one_message_are_no_loop(cli, classic6, connect, queue, other, unique):
+    policy, topic = pyxams.RedeliveryPolicy(max_redeliveries=0, dead_letter_queue=queue), unique("VirtualTopic.t")
+    with connect(classic6.openwire_url, redelivery=policy).session() as session:
+        consumers = [session.consumer(f"Consumer.{each}.{topic}") for each in "ab"]
+        with session.transaction():
+            session.send(f"topic://{topic}", "order")
+        for consumer in consumers:
+            assert consumer.receive(timeout=20)
+            session.rollback()
+    cli("move", classic6.url, queue, classic6.url, other, "--batch-size", "1", *QUICK)
+    assert outside.bodies(classic6, other) == ["order", "order"]

@@ -24,6 +24,8 @@ _DIRECTIVES = (
 _UNSAFE = re.compile(rf"^(?:{_HEADERS})\Z|^(?:{_DIRECTIVES})|^\s|\s\Z|[:\\\x00-\x1f\ud800-\udfff\U00010000-\U0010ffff]")
 # Artemis adds the sender's client id, and repeats two headers.
 _ADDED = ("__AMQ_CID", "JMSReplyTo", "JMSType")
+# It also passes on the headers of a STOMP sender's frame.
+_STOMP_FRAME = ("destination", "destination-type", "receipt", "transaction", "timestamp")
 
 
 class ByteArray(bytes):
@@ -61,4 +63,7 @@ def decode(data: bytes) -> dict[str, Any]:
     values = Reader(data).map()
     for name in _ADDED:
         values.pop(name, None)
+    if "destination" in values and values.get("destination-type") in ("ANYCAST", "MULTICAST"):
+        for name in _STOMP_FRAME:
+            values.pop(name, None)
     return {name: ByteArray(value) if isinstance(value, bytes) else value for name, value in values.items()}

@@ -18,6 +18,8 @@ from pyxams.message.limits import MAX_FRAME_BYTES, MIB
 _MAX_HEAD_BYTES = 16 * MIB
 _COMMANDS = ("MESSAGE", "RECEIPT", "ERROR", "CONNECTED")
 _HEADER = re.compile(r"^([^:\n]*+):(.*)", re.MULTILINE)
+# Classic escapes a message's values and not its names, so there the last colon parts them.
+_CLASSIC_HEADER = re.compile(r"^(.*):([^:\n]*+)$", re.MULTILINE)
 _ESCAPE = re.compile(r"\\[rnc\\]")
 # Artemis escapes a carriage return even under STOMP 1.1.
 _UNESCAPED = {"\\r": "\r", "\\n": "\n", "\\c": ":", "\\\\": "\\"}
@@ -64,10 +66,11 @@ def escape(value: str) -> str:
     return value.replace("\\", "\\\\").replace("\n", "\\n").replace(":", "\\c")
 
 
-def read_headers(text: str) -> dict[str, str]:
+def read_headers(text: str, *, raw_names: bool = False) -> dict[str, str]:
     """Of two headers with one name, the first counts."""
     headers: dict[str, str] = {}
-    for name, value in _HEADER.findall(text):
+    pattern = _CLASSIC_HEADER if raw_names and text.count(":") > text.count("\n") + 1 else _HEADER
+    for name, value in pattern.findall(text):
         if name not in headers:
             headers[name] = unescape(value) if "\\" in value else value
     return headers
@@ -85,6 +88,7 @@ class Reader:
     def __init__(self) -> None:
         # Classic follows each frame with a newline, which tells the end of a text body from a NUL inside it.
         self.text_end = b"\0"
+        self.raw_names = False
         self._buffer = bytearray()
         self._frame: Frame | None = None
         self._length: int | None = None
@@ -132,7 +136,9 @@ class Reader:
         command, _, lines = head.decode("utf-8", "replace").partition("\n")
         if command not in _COMMANDS:
             raise _not_stomp(bytes(head[:40]))
-        self._frame = frame = Frame(command, read_headers(lines), b"")
+        self._frame = frame = Frame(
+            command, read_headers(lines, raw_names=self.raw_names and command == "MESSAGE"), b""
+        )
         length = frame.headers.get("content-length")
         if length is not None and not (length.isdecimal() and len(length) < 12 and int(length) <= MAX_FRAME_BYTES):
             raise BrokerError(f"the broker sent a content-length of {length[:20]!r}; the limit is {MAX_FRAME_BYTES}")

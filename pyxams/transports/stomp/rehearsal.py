@@ -54,7 +54,9 @@ class Rehearsal:
 def _untimed(message: Message) -> Parcel:
     # As long as the real one, so that it is refused for its size if that would be.
     padding = {"pyxams-padding": "." * 50} if message.expires or message._delay else {}
-    return to_parcel(altered(message, expires=None, _delay=0.0, properties={**message.properties, **padding}))
+    return to_parcel(
+        altered(message, expires=None, _delay=0.0, properties={**message.properties, **padding}), whole=True
+    )
 
 
 def _copy(delivery: Delivery) -> Parcel:
@@ -69,4 +71,6 @@ def _copy(delivery: Delivery) -> Parcel:
             f"message {message.id!r} came with no body, as a Map, Stream or Object message does over STOMP, so a "
             "rollback could not restore it; use OpenWire (tcp://), or connect with copy_empty_text=True"
         )
-    return to_parcel(altered(message, delivery_count=message.delivery_count + 1, _failures=message._failures + 1))
+    return to_parcel(
+        altered(message, delivery_count=message.delivery_count + 1, _failures=message._failures + 1), whole=True
+    )

@@ -10,19 +10,28 @@ from pyxams.message.destination import Destination, Queue
 from pyxams.message.limits import MAX_BODY_BYTES, MIB
 from pyxams.message.message import Message
 from pyxams.transports import carried
-from pyxams.transports.stomp.frames import head_of, read_headers
+from pyxams.transports.stomp.frames import head_of, read_headers, unescape
 
 # Classic drops the connection on a longer line, or on more lines.
 _MAX_LINE_BYTES = 10_000
 _MAX_LINES = 990
 
-_PROTOCOL_HEADERS = frozenset(
+# At four bytes a character.
+_PIECE = 2000
+
+# What a broker says of each message that it delivers.
+_DELIVERY_HEADERS = frozenset(
     {
-        *("ack", "browser", "destination", "message-id", "receipt", "redelivered", "subscription", "transaction"),
+        *("destination", "message-id", "redelivered", "subscription", "original-destination", "JMSXGroupID"),
         *("correlation-id", "expires", "persistent", "priority", "reply-to", "timestamp", "type"),
-        *("original-destination", "transformation", "transformation-error", "destination-type", "JMSXGroupID"),
     }
 )
+# Those, and what a broker acts on in a SEND. In a delivery, the latter can only be another client's properties.
+_PROTOCOL_HEADERS = _DELIVERY_HEADERS | {
+    *("ack", "browser", "receipt", "receipt-id", "transaction", "transformation", "transformation-error"),
+    *("destination-type", "subscription-type", "scheduledJobId"),
+}
+_SPELLED = ("/queue/", "/topic/", "/temp-", "/remote-temp-")
 _FRAMING = ("amq-msg-type", "content-length")
 _ARTEMIS_OWN = ("_AMQ", "__AMQ", "__HDR_", "JMSXDeliveryCount")
 # The broker does not unescape names, and acts on those with these prefixes.
@@ -54,9 +63,13 @@ def routing_type(destination: Destination) -> str:
     return "ANYCAST" if isinstance(destination, Queue) else "MULTICAST"
 
 
-def to_parcel(message: Message, *, artemis: bool = False) -> Parcel:
+def to_parcel(message: Message, *, artemis: bool = False, whole: bool = False) -> Parcel:
+    """With `whole`, a long property goes in pieces, which only pyxams readers join, and is not refused."""
     try:
         headers = _headers(message, artemis)
+        for name in [name for name, text in headers.items() if len(text) > _PIECE] if whole else ():
+            if name not in _DELIVERY_HEADERS and len(head_of({name: headers[name]}).encode()) >= _MAX_LINE_BYTES:
+                headers |= carried.pieces(name, headers.pop(name), _PIECE)
         body = _body(message, headers, artemis)
         head = head_of(headers).encode()
     except UnicodeEncodeError as error:
@@ -138,11 +151,11 @@ def to_message(
     if artemis:
         # Artemis gives text a length too, but appends it after all else.
         is_text = "content-length" not in headers or next(reversed(headers)) == "content-length"
-        headers = {name: value for name, value in headers.items() if not name.startswith(_ARTEMIS_OWN)}
+        headers, properties = _from_artemis(headers)
     else:
         is_text = "content-length" not in headers or headers.get("amq-msg-type", "").lower() == "text"
+        headers, properties = _from_classic(headers, source)
     reply_to = headers.get("reply-to")
-    properties = {name: value for name, value in headers.items() if name not in _PROTOCOL_HEADERS}
     timestamp, expires = _number(headers, "timestamp", properties), _number(headers, "expires", properties)
     if 0 < expires < timestamp:
         properties["expires"], expires = headers["expires"], 0
@@ -163,6 +176,39 @@ def to_message(
         "_opaque": not body and "content-length" not in headers and not trust_empty,
     }
     return carried.restore(fields, properties)
+
+
+def _from_classic(headers: dict[str, str], source: Destination | None) -> tuple[dict[str, str], dict[str, str]]:
+    """The headers and the properties. A Java producer's property is written over the header of its name."""
+    properties = {name: value for name, value in headers.items() if name not in _DELIVERY_HEADERS}
+    odd = [name for name in ("persistent", "redelivered") if headers.get(name, "true") != "true"]
+    odd += [
+        name for name in ("reply-to", "original-destination") if not headers.get(name, "/queue/").startswith(_SPELLED)
+    ]
+    said = headers.get("destination", "/queue/")
+    # A virtual topic's queue may name the topic, and an own temporary destination goes by its alias.
+    another_queue = isinstance(source, Queue) and said.startswith("/queue/") and source.name not in said
+    if not said.startswith(_SPELLED) or (another_queue and "destination" in headers):
+        odd.append("destination")
+    if odd:
+        properties |= {name: headers[name] for name in odd}
+        headers = {name: value for name, value in headers.items() if name not in odd}
+        if "persistent" in odd:
+            # A copy must not be lost for want of knowing.
+            headers["persistent"] = "true"
+    return headers, properties
+
+
+def _from_artemis(headers: dict[str, str]) -> tuple[dict[str, str], dict[str, str]]:
+    """It passes on the headers of a STOMP sender's frame, which are no properties."""
+    own = {*_DELIVERY_HEADERS, "destination-type"}
+    own |= {"receipt", "transaction"} if "__HDR_MESSAGE_ID" not in headers else set()
+    properties = {
+        unescape(name): value
+        for name, value in headers.items()
+        if name not in own and not name.startswith(_ARTEMIS_OWN)
+    }
+    return headers | ({"JMSXGroupID": headers["_AMQ_GROUP_ID"]} if "_AMQ_GROUP_ID" in headers else {}), properties
 
 
 def open_parcel(parcel: Parcel) -> Message:

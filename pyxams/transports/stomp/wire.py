@@ -127,7 +127,7 @@ class Wire:
         self.artemis = "artemis" in self.server.lower()
         self.classic = self.server.startswith("ActiveMQ/")
         if self.classic:
-            self._reader.text_end = b"\0\n"
+            self._reader.text_end, self._reader.raw_names = b"\0\n", True
 
     def new_id(self) -> str:
         return f"{self._secret}{next(self._numbers)}"

@@ -113,3 +113,11 @@ def test_a_record_is_whole_only_with_every_part_intact():
     record.add(parts[1][0], b"changed")
     with pytest.raises(pyxams.StorageError, match="damaged"):
         record.data()
+
+
+@seeded
+@given(names, st.text(st.sampled_from("a:\\\n😀"), min_size=1, max_size=5), st.integers(1, 6000))
+def test_a_copy_keeps_a_property_of_any_length_in_lines_that_the_broker_takes(name, piece, times):
+    message = pyxams.Message(body="x", destination=pyxams.Queue("q"), properties={name: piece * times})
+    parcel = to_parcel(message, whole=True)
+    assert open_parcel(parcel) == message and max(map(len, parcel.head.split(b"\n"))) < 10_000
