@@ -5,11 +5,10 @@ import time
 from collections.abc import Callable
 
 from pyxams.client.dialer import Dialer
-from pyxams.client.feed import Return
-from pyxams.client.redelivery import Ledger
+from pyxams.client.feed import Feed, Return
 from pyxams.client.work import Work
 from pyxams.errors import Error, OutcomeUnknownError
-from pyxams.message.destination import Destination
+from pyxams.message.message import Message, altered
 from pyxams.transports.interface import Delivery, Output, Transport
 from pyxams.xa import codes
 from pyxams.xa.codes import XAError
@@ -41,7 +40,7 @@ class Branch:
         self.told = False
         # Gives the result of a commit that began early.
         self.collect: Callable[[], bool] | None = None
-        self.inputs: list[tuple[Ledger, tuple[Destination, str, int]]] = []
+        self.inputs: dict[Feed, list[Message]] = {}
 
     @property
     def timed_out(self) -> bool:
@@ -121,11 +120,20 @@ class Branch:
             inputs=tuple(delivery.message for _, delivery in self.work.loans),
         )
 
+    def before_rollback(self) -> None:
+        """Of the prepared branch: count it against each input, and keep the inputs' groups in order."""
+        inputs, self.inputs = self.inputs, {}
+        for feed, messages in inputs.items():
+            if not self.work.excused:
+                feed.ledger.note((each.destination, each.id, each._failures + 1) for each in messages)
+            if not feed.transport.keeps_places:
+                feed.expect_back(messages)
+
     def _note_inputs(self) -> None:
-        """Keep enough to count a rollback after prepare against each input."""
+        self.inputs = {}
         for feed, delivery in self.work.loans:
-            message = delivery.message
-            self.inputs.append((feed.ledger, (message.destination, message.id, message._failures + 1)))
+            # Less its body, since a branch may stay prepared for long.
+            self.inputs.setdefault(feed, []).append(altered(delivery.message, body=None))
 
 
 def rolled_back(xid: Xid, cause: Error | None) -> XAError:

@@ -11,9 +11,11 @@ from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from enum import Enum, auto
 
+from pyxams.client.gaps import HIDDEN, Gap
 from pyxams.client.redelivery import Ledger, RedeliveryPolicy, back_off, dead_letter, is_exhausted
 from pyxams.errors import Error
 from pyxams.message.destination import Queue
+from pyxams.message.message import Message
 from pyxams.transports.interface import Delivery, Interest, Transport
 
 
@@ -41,7 +43,10 @@ class Feed:
         self._arrived: deque[Delivery] = deque()
         self._ready: deque[Delivery] = deque()
         self._delayed: list[tuple[float, int, list[Delivery]]] = []
-        self._groups: dict[str, list[Delivery]] = {}
+        # The messages that wait behind one of their group, which is in back-off or on its way back.
+        self._groups: dict[str | None, list[Delivery]] = {}
+        self._gaps: dict[str | None, Gap] = {}
+        self._hides_groups = False
         self._order = itertools.count()
         self._lent = 0
         self._closing = False
@@ -62,7 +67,7 @@ class Feed:
         if self.transport.link.error is not None:
             return False
         with self._lock:
-            if self.closed or self._closing or self._delayed:
+            if self.closed or self._closing or self._delayed or self._gaps:
                 return False
             if not self._ready:
                 if not self._arrived or not self.ledger.is_clear(self._arrived[0].message):
@@ -83,8 +88,11 @@ class Feed:
             if self._ready or late:
                 return bool(self._ready)
             self._subscription.starved()
-            left = min(deadline, due) - time.monotonic()
+            now = time.monotonic()
+            left = min(deadline, due, now + 0.25 if self._gaps else math.inf) - now
             link.wait(lambda: self._arrived or self._stirred, None if left == math.inf else max(0.0, left))
+            for gap in list(self._gaps.values()):
+                gap.wait(time.monotonic() - now, idle=not self._arrived)
             late = time.monotonic() >= deadline
         return False
 
@@ -115,12 +123,25 @@ class Feed:
                     self._bury(delivery)
             else:
                 again.append(delivery)
+        if why is not Return.EXCUSED:
+            self._look_for_groups(each.message for each in again if back_off(self.policy, each.message._failures))
         with self._lock:
             at_once = [each for each in again if why is Return.EXCUSED or not self._hold(each)]
             self._ready.extendleft(reversed(at_once))
             self._releasing |= why is Return.TIMED_OUT and self._releasable
         self.settle(len(deliveries))
         self._stir()
+
+    def expect_back(self, messages: Sequence[Message]) -> None:
+        """These will come again by way of the broker. The rest of their groups waits for them."""
+        self._look_for_groups(messages)
+        with self._lock:
+            for message in messages:
+                if (group := self._group_of(message)) is not None and group not in self._groups:
+                    self._gaps[group] = Gap(group)
+                    self._groups[group] = self._gaps[group].held
+                if group in self._gaps:
+                    self._gaps[group].missing.add(message.id)
 
     def settle(self, count: int) -> None:
         """That many deliveries are no longer lent."""
@@ -170,6 +191,21 @@ class Feed:
             delivery.message = replace(message, redelivered=True, delivery_count=count, _failures=failures)
         return failures
 
+    def _group_of(self, message: Message) -> str | None:
+        return HIDDEN if message.group_id is None and self._hides_groups else message.group_id
+
+    def _look_for_groups(self, messages: Iterable[Message]) -> None:
+        """Only when a message is about to fall behind, since it takes a round trip."""
+        if not self._hides_groups and not self.closed and any(each.group_id is None for each in messages):
+            with contextlib.suppress(Error):
+                self._hides_groups = self._subscription.hides_groups()
+
+    def _close_gaps(self) -> None:
+        for group in [group for group, gap in self._gaps.items() if gap.is_over()]:
+            gap = self._gaps.pop(group)
+            del self._groups[group]
+            self._arrived.extendleft(reversed([*gap.returned, *gap.held]))
+
     def _stir(self) -> None:
         self._stirred = True
         self.transport.link.wake()
@@ -196,9 +232,15 @@ class Feed:
                 self.settle(1)
 
     def _next_unsound(self) -> Delivery | None:
-        while not self.closed and (self._ready or self._arrived):
+        while not self.closed:
+            if self._gaps and not self._ready:
+                self._close_gaps()
             if not self._ready:
+                if not self._arrived:
+                    break
                 delivery = self._arrived.popleft()
+                if self._gaps and (gap := self._gaps.get(self._group_of(delivery.message))) and gap.takes(delivery):
+                    continue
                 if failures := self._recall(delivery):
                     if is_exhausted(self.policy, failures):
                         return delivery
@@ -206,8 +248,8 @@ class Feed:
                         continue
                 self._ready.append(delivery)
             head = self._ready[0].message
-            if head.group_id in self._groups:
-                self._groups[head.group_id].append(self._ready.popleft())
+            if (group := self._group_of(head)) in self._groups:
+                self._groups[group].append(self._ready.popleft())
             elif head.expires is not None and head.expires <= time.time():
                 return self._ready.popleft()
             else:
@@ -216,7 +258,7 @@ class Feed:
 
     def _hold(self, delivery: Delivery) -> bool:
         """Start a back-off if one is due. The rest of the message's group waits behind it, to keep their order."""
-        group = delivery.message.group_id
+        group = self._group_of(delivery.message)
         if group in self._groups:
             self._groups[group].append(delivery)
             return True
@@ -232,8 +274,8 @@ class Feed:
         due: list[Delivery] = []
         while self._delayed and self._delayed[0][0] <= time.monotonic():
             held = heapq.heappop(self._delayed)[2]
-            if held[0].message.group_id is not None:
-                del self._groups[held[0].message.group_id]
+            if self._groups.get(group := self._group_of(held[0].message)) is held:
+                del self._groups[group]
             due += held
         self._ready.extendleft(reversed(due))
 

@@ -232,9 +232,8 @@ class BrokerResource(Timed):
                     return
         try:
             transport = self._dialer.transport()
-            if branch is not None and not commit and not branch.work.excused:
-                for ledger, entry in branch.inputs:
-                    ledger.note([entry])
+            if branch is not None and not commit:
+                branch.before_rollback()
             try:
                 transport.finish(xid, commit=commit)
             except XAError as error:

@@ -1,5 +1,7 @@
 """What one transaction has received and sent, kept on the client until it prepares or commits."""
 
+import logging
+import re
 import time
 from collections.abc import Callable, Sequence
 from typing import TypeVar
@@ -9,7 +11,11 @@ from pyxams.errors import BrokerError, ConnectionLostError, Error, LimitError, T
 from pyxams.message.limits import MAX_TRANSACTION_BYTES, MAX_TRANSACTION_MESSAGES, MIB
 from pyxams.transports.interface import Delivery, Output, Transport
 
+log = logging.getLogger("pyxams.client")
+
 _T = TypeVar("_T")
+# Classic's whole complaint is the name. One about rights has other words before it.
+_GONE = re.compile(r": (temp-(?:queue|topic)://\S+)(?: \(\w+Exception\))?\Z")
 
 Loan = tuple[Feed, Delivery]
 Savepoint = tuple[int, int, int]
@@ -86,8 +92,13 @@ class Work:
         result = None
         try:
             inputs = self._sound_inputs()
-            if self.transport is not None and (inputs or self.outputs):
-                result = verb(self.transport, inputs, self.outputs)
+            while self.transport is not None and (inputs or self.outputs):
+                try:
+                    result = verb(self.transport, inputs, self.outputs)
+                    break
+                except BrokerError as error:
+                    if not (inputs and self.transport.link.error is None and self._drop_unwanted_replies(str(error))):
+                        raise
         except BaseException as error:
             if not isinstance(error, Error) and self.transport is not None:
                 self.transport.link.fail(f"a transaction was cut short by {type(error).__name__}")
@@ -97,6 +108,16 @@ class Work:
             feed.settle(len(deliveries))
         self.loans, self.outputs = [], []
         return result
+
+    def _drop_unwanted_replies(self, refusal: str) -> bool:
+        """A temporary destination that is gone never comes back, and the inputs are not to blame for that."""
+        match = _GONE.search(refusal)
+        kept = [each for each in self.outputs if match and str(each.message.destination) != match[1]]
+        if match is None or len(kept) == len(self.outputs):
+            return False
+        log.warning("dropping a message for %r, which is gone", match[1])
+        self.outputs = kept
+        return True
 
     def _check_link(self) -> None:
         if self.transport is not None and self.transport.link.error is not None:

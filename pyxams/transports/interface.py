@@ -36,6 +36,9 @@ class Subscription(Protocol):
     def starved(self) -> None:
         """The consumer is about to wait. If unacknowledged deliveries fill its window, widen it. Usually no I/O."""
 
+    def hides_groups(self) -> bool:
+        """Whether messages here are in groups that their `group_id` does not show. It may ask the broker."""
+
     def close(self) -> None:
         """Give the unacknowledged deliveries back to the broker. The inputs of prepared branches stay prepared."""
 

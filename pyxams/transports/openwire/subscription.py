@@ -94,6 +94,9 @@ class Subscription:
                 self._channel.tell(commands.acknowledge(Ack.DELIVERED, self._id, self._source, ABSENT, ABSENT, more))
             self._channel.flush()
 
+    def hides_groups(self) -> bool:
+        return False
+
     def close(self) -> None:
         channel = self._channel
         if self.closed:

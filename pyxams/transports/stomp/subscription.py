@@ -1,22 +1,29 @@
 """A user's subscription, and a browse."""
 
+import contextlib
 import functools
+import itertools
+import logging
 import time
 from collections import deque
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Generator
 from typing import NamedTuple
 
 from pyxams.message.destination import Destination, Queue, is_wildcard
 from pyxams.message.message import Message
+from pyxams.transports import carried
 from pyxams.transports.interface import Delivery, Interest
 from pyxams.transports.stomp.frames import Frame, pack
 from pyxams.transports.stomp.transaction import Vigil, sweep
 from pyxams.transports.stomp.translation import routing_type, spell, to_message
 from pyxams.transports.stomp.wire import Batch, Wire
 
+log = logging.getLogger("pyxams.stomp")
+
 EVERYTHING = "1000000"
 # The broker pages a queue in 200 at a time, and pages again only when something happens on it.
 _WINDOW = 64
+_SAMPLE = 200
 
 Translate = Callable[[Frame, Destination], Message]
 
@@ -58,6 +65,20 @@ class StompSubscription:
             # Or the next COMMIT of any transaction would make these impossible to acknowledge again.
             sweep(batch)
             batch.write()
+
+    def hides_groups(self) -> bool:
+        """Classic does not show the group, but a selector can tell that there is one."""
+        if not self._wire.classic or not isinstance(self._source, Queue):
+            return False
+        with contextlib.closing(browse(self._wire, self._source, "JMSXGroupID IS NOT NULL", str(_SAMPLE))) as frames:
+            hidden = any(carried.GROUP not in frame.headers for frame in itertools.islice(frames, _SAMPLE))
+        if hidden:
+            log.warning(
+                "%s has another client's message groups, which STOMP does not show. To keep their order, every "
+                "message without a group_id now waits behind one that failed; over tcp:// only its group would",
+                self._source,
+            )
+        return hidden
 
     def naming(self, message_id: str) -> dict[str, str]:
         return {"subscription": self.id, "message-id": message_id}
@@ -121,9 +142,11 @@ def durable_header(artemis: bool) -> str:
     return "durable-subscription-name" if artemis else "activemq.subscriptionName"
 
 
-def browse(wire: Wire, queue: Queue, selector: str | None = None) -> Iterator[Frame]:
+def browse(
+    wire: Wire, queue: Queue, selector: str | None = None, most: str = EVERYTHING
+) -> Generator[Frame, None, None]:
     frames: deque[Frame] = deque()
-    headers = {"destination": spell(queue), "browser": "true", "activemq.prefetchSize": EVERYTHING}
+    headers = {"destination": spell(queue), "browser": "true", "activemq.prefetchSize": most}
     if selector is not None:
         headers["selector"] = selector
     subscription = wire.new_id()
