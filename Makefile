@@ -28,9 +28,10 @@ test-stomp8:
 	.venv-stomp8/bin/python -m pip install --quiet 'stomp.py<9'
 	$(MAKE) test VENV=.venv-stomp8
 
-# Four workers relay 20,000 orders through 100 kills, on each transport. SEED=n repeats a run's choices.
+# Four workers relay orders through kills: on each transport, behind PgBouncer, across a promotion and on MySQL.
+# SEED=n repeats a run's choices.
 relay: $(VENV)/.postgresql
-	PYXAMS_RELAY=full $(BIN)/pytest -s tests/manager/test_relay.py
+	PYXAMS_RELAY=full $(BIN)/pytest -s tests/manager/test_relay.py $(ARGS)
 
 # Every victim at every moment. Much of a cell is waiting, so more run at once than there are cores.
 crash-matrix: $(VENV)/.postgresql

@@ -58,6 +58,7 @@ class Branch:
         self._saved_after_failure = False
         self._interrupted = self._stopped = False
         self._savepoints = 0
+        self._began_read_only = link.may_be_read_only
         self._limited = self.began
         deadlines.set(self, self.began + timeout, self._expire)
 
@@ -104,7 +105,9 @@ class Branch:
             return result
 
     def note(self, error: BaseException) -> None:
-        self._last_error = error
+        # Later statements only say that the transaction has failed.
+        if getattr(error, "sqlstate", None) != "25P02":
+            self._last_error = error
         # PostgreSQL keeps track itself, and knows of savepoints that we do not see.
         if self.failure is None and not self.link.has_failed():
             self.failure = error
@@ -134,7 +137,9 @@ class Branch:
         return self.link.may_be_read_only and self._own(self.link.only_read)
 
     def is_cut_off(self) -> bool:
-        """Whether the connection to a server was lost, other than by our own doing."""
+        """Whether the connection to a server was lost, other than by our own doing, or leads to no primary."""
+        if self._began_read_only and getattr(self._last_error, "sqlstate", None) == "25006":
+            return True
         networked = self.database.url.kind != "sqlite"
         return networked and self.holds_link and not self._interrupted and self.link.fileno() is None
 

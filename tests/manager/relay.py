@@ -1,4 +1,4 @@
-"""Workers on a PostgreSQL log relay orders into PostgreSQL while they are killed at random: `make relay`."""
+"""Workers relay orders into a database while they are killed at random: `make relay`."""
 
 import collections
 import random
@@ -8,30 +8,35 @@ from tests.manager.shop import Shop
 from tests.support.waiting import wait_for
 
 
-def relay(shop: Shop, *, orders, kills, seed, workers=4):
-    """Gives the counts of what went wrong, and of the kills that fell while orders were left."""
+def relay(shop: Shop, *, orders, kills, seed, workers=4, halfway=None, **plan):
+    """Gives the counts of what went wrong, and of the kills that fell while orders were left.
+
+    `halfway` is called once, under load. `plan` goes to each worker.
+    """
     chance, bodies = random.Random(seed), [str(number) for number in range(orders)]
     shop.put(*bodies)
-    running = [shop.spawn("consume") for _ in range(workers)]
-    with shop.db.connect() as connection:
+    running = [shop.spawn("consume", **plan) for _ in range(workers)]
 
-        def count():
-            return connection.execute("select count(*) from invoices").fetchone()[0]
+    def count():
+        return shop.db.query("select count(*) from invoices")[0][0]
 
-        # Spread over the first nine tenths of the work, so that every kill falls while there is some left.
-        under_load = 0
-        for mark in sorted(chance.randrange(1, orders * 9 // 10) for _ in range(kills)):
-            wait_for(lambda mark=mark: count() >= mark, timeout=120)
-            time.sleep(chance.uniform(0, 0.01))
-            victim = chance.randrange(workers)
-            # One that is still starting would have nothing to lose.
-            running[victim].stdout.readline()
-            assert running[victim].poll() is None, "a worker ended by itself"
-            running[victim].kill()
-            running[victim].wait()
-            under_load += count() < orders
-            running[victim] = shop.spawn("consume")
-        wait_for(lambda: count() >= orders, timeout=300)
+    # Spread over the first nine tenths of the work, so that every kill falls while there is some left.
+    under_load = 0
+    for number, mark in enumerate(sorted(chance.randrange(1, orders * 9 // 10) for _ in range(kills))):
+        wait_for(lambda mark=mark: count() >= mark, timeout=120)
+        time.sleep(chance.uniform(0, 0.01))
+        victim = chance.randrange(workers)
+        # One that is still starting would have nothing to lose.
+        running[victim].stdout.readline()
+        assert running[victim].poll() is None, "a worker ended by itself"
+        if halfway and number == (kills - 1) // 2:
+            assert count() < orders, "the work was done before its middle"
+            halfway()
+        running[victim].kill()
+        running[victim].wait()
+        under_load += count() < orders
+        running[victim] = shop.spawn("consume", **plan)
+    wait_for(lambda: count() >= orders, timeout=300)
     wait_for(lambda: not shop.in_doubt())
     for worker in running:
         worker.stdout.readline()

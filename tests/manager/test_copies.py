@@ -6,6 +6,7 @@ import shutil
 import sqlite3
 import subprocess
 import sys
+import types
 
 import pytest
 
@@ -102,7 +103,7 @@ def test_a_copy_made_in_the_middle_of_a_commit_decides_nothing(copied):
 def test_a_log_that_was_moved_by_copying_takes_one_command(copied, tmp_path, trap, expected):
     shop, copy = copied
     shop.crash(trap)
-    shop.log = type("Moved", (), {"url": copy()})
+    shop.log = types.SimpleNamespace(url=copy())
     command = [sys.executable, "-m", "pyxams", "recover", "--config", shop.config(tmp_path)]
     refused = subprocess.run(command, capture_output=True, text=True, timeout=60)
     assert (refused.returncode, shop.in_doubt()) == (3, 2) and "pyxams recover --adopt" in refused.stdout

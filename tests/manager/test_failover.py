@@ -9,6 +9,7 @@ import pytest
 import pyxams
 from tests.manager.scripted import Scripted
 from tests.manager.shop import COMMITTED, UNTOUCHED, Shop, SqliteFile, actions
+from tests.manager.test_consume import consuming, policy
 from tests.support.brokers import Target
 from tests.support.databases import Database
 from tests.support.waiting import wait_for
@@ -69,6 +70,15 @@ def test_a_connection_made_to_the_standby_votes_properly_after_the_promotion(pai
             bill(shop, tm)
     bill(shop, tm, Scripted(prepare=lambda: seen.append(shop.rows())))
     assert (seen, shop.settled()) == ([[]], COMMITTED)
+
+
+def test_a_worker_waits_for_the_promotion_and_blames_no_message(pair, caplog):
+    shop = pair()
+    with consuming(shop, shop.open({"db": shop.replica.url}), redelivery=policy(shop, 0)):
+        wait_for(lambda: "waiting for a resource" in caplog.text)
+        fail_over(shop)
+        wait_for(shop.rows)
+    assert shop.settled() == COMMITTED
 
 
 @modes

@@ -1,0 +1,11 @@
+BEGIN TRANSACTION;
+CREATE TABLE pyxams_deciders (owner text NOT NULL, ledger text, name text NOT NULL, resource text NOT NULL, PRIMARY KEY (owner, ledger)) WITHOUT ROWID;
+CREATE TABLE pyxams_history (owner text, ledger text, place text NOT NULL, epoch bigint NOT NULL, seen double precision NOT NULL, PRIMARY KEY (owner, ledger)) WITHOUT ROWID;
+INSERT INTO "pyxams_history" VALUES('0d154eefe4cfadfe','9f9635411c5ebcb6','file 0',1,1.79811123982599830629e+09);
+CREATE TABLE pyxams_incarnations (id text PRIMARY KEY, log text NOT NULL, process text NOT NULL, expires double precision) WITHOUT ROWID;
+INSERT INTO "pyxams_incarnations" VALUES('0d154eefe4cfadfe','9f9635411c5ebcb6','sample',1.79811126982700395589e+09);
+CREATE TABLE pyxams_ledger (one integer PRIMARY KEY, id text NOT NULL, version integer NOT NULL) WITHOUT ROWID;
+INSERT INTO "pyxams_ledger" VALUES(1,'9f9635411c5ebcb6',1);
+CREATE TABLE pyxams_records (gtrid text, part text, name text NOT NULL, superior text NOT NULL, state text NOT NULL, body text NOT NULL, owner text NOT NULL, PRIMARY KEY (gtrid, part)) WITHOUT ROWID;
+INSERT INTO "pyxams_records" VALUES('9f9635411c5ebcb60d154eefe4cfadfe0000000100000001','','sample','','commit','[["af2bdbe1aa9b6ec100000001", "a", "named:a", ""], ["af2bdbe1aa9b6ec100000002", "b", "named:b", ""]]','0d154eefe4cfadfe');
+COMMIT;
