@@ -10,6 +10,7 @@ from typing import Any
 from pyxams.cli import login, terminal
 from pyxams.client.connection import Connection, connect
 from pyxams.databases.database import Database
+from pyxams.databases.link import RefusedError
 from pyxams.databases.resource import DatabaseResource
 from pyxams.databases.url import DatabaseUrl, is_database_url, parse_database_url
 from pyxams.errors import BrokerError, StorageError, UsageError
@@ -94,7 +95,13 @@ class DatabasePlace:
         return self._xa.identity()
 
     def branches(self) -> list[BranchInfo]:
-        ages = self.database.ask(lambda link: link.prepared())
+        try:
+            ages = self.database.ask(lambda link: link.prepared())
+        except RefusedError as error:
+            if error.reason != "standby":
+                raise
+            terminal.note(f"warning: {error}, and shows no branch; scan its primary")
+            return []
         if self.database.url.kind == "postgresql":
             self._mention_others()
         return [BranchInfo(xid=xid, state="prepared", age_seconds=age) for xid, age in ages.items()]

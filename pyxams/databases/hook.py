@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
 from pyxams.calls import ran
-from pyxams.databases.link import Link
+from pyxams.databases.link import Link, LoginError
 from pyxams.databases.url import DatabaseUrl
 from pyxams.errors import ConnectionLostError, Error, UsageError
 
@@ -26,7 +26,12 @@ class Setups:
         return filter(None, [each() for each in self._methods.copy()])
 
 
-def connect(url: DatabaseUrl, open_connection: Callable[..., _T], kind: type[_T]) -> _T:
+def connect(
+    url: DatabaseUrl,
+    open_connection: Callable[..., _T],
+    kind: type[_T],
+    is_lasting: Callable[[BaseException], bool] = lambda _: False,
+) -> _T:
     """`open_connection` takes the driver's keyword arguments, in place of those that the URL gives."""
     if url.connect is None:
         return open_connection()
@@ -49,6 +54,9 @@ def connect(url: DatabaseUrl, open_connection: Callable[..., _T], kind: type[_T]
                 each.close()
         if isinstance(error, Error) or not isinstance(error, Exception):
             raise
-        # Most likely the service that hands out its tokens is down.
-        raise ConnectionLostError(f"the connect hook of {url} failed: {type(error).__name__}: {error}") from error
+        # Otherwise the service that hands out its tokens is most likely down.
+        lasting = isinstance(error, TypeError | AttributeError | NameError | ImportError) or is_lasting(error)
+        raise (LoginError if lasting else ConnectionLostError)(
+            f"the connect hook of {url} failed: {type(error).__name__}: {error}"
+        ) from error
     return connection

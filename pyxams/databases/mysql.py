@@ -19,7 +19,12 @@ from pyxams.xa.xid import Xid
 
 _NOTA, _FATAL, _ROLLED_BACK = 1397, 1401, 1402
 _READ_ONLY = (1290, 1792, 1836)
-_REASONS: dict[int, Reason] = {1146: "no-table", 1205: "locked", **dict.fromkeys((1044, 1142, 1227, 1820), "denied")}
+_REASONS: dict[int, Reason] = {
+    1049: "no-table",
+    1146: "no-table",
+    1205: "locked",
+    **dict.fromkeys((1044, 1142, 1227, 1820), "denied"),
+}
 _CODES = {
     1213: codes.XA_RBDEADLOCK,
     1440: codes.XAER_DUPID,
@@ -32,6 +37,10 @@ _NO_ANSWER = {1053, 1180, 1317, 1927, 1969, 3024, 4031}
 _NOT_COMMITTED = {1205, 1213, 1397, 1399, 1402, 1613, 1614, 3101, *_READ_ONLY}
 # With these the server ends a transaction whose client is silent, and each wait in it. The number is their unit.
 _LIMITS = {"wait_timeout": 1, "innodb_lock_wait_timeout": 1, "lock_wait_timeout": 1, "net_write_timeout": 1}
+# Where the last three are set, they count in place of wait_timeout.
+_MARIADB_LIMITS = dict.fromkeys(
+    ("max_statement_time", *(f"idle_{kind}transaction_timeout" for kind in ("", "write_", "readonly_"))), 1
+)
 _LONGEST = 2_000_000
 
 
@@ -159,6 +168,7 @@ class MysqlLink(Link):
             self._leave()
 
     def prepared(self) -> dict[Xid, float | None]:
+        self._check_source()
         try:
             # MySQL calls the xid text, which it need not be.
             rows = self.execute("XA RECOVER" if self._mariadb else "XA RECOVER CONVERT XID")
@@ -174,7 +184,22 @@ class MysqlLink(Link):
 
     def fate(self, evidence: str) -> bool | None:
         self._check_source()
-        return mysql_commits.fate(self.execute, self._commits_name, evidence)
+        self._inside = True
+        self.limit(GRACE)
+        try:
+            return mysql_commits.fate(self.execute, evidence)
+        except RefusedError as error:
+            if error.reason != "locked":
+                raise
+            if not self._mariadb:
+                raise XAError(codes.XA_RETRY, "the branch is still being finished") from None
+            raise RefusedError(
+                f"{self._url} no longer lists the branch, and still holds it open, as MariaDB can after a commit that "
+                "meets the closing of its connection. Restart the server, which then lists it again",
+                "damaged",
+            ) from None
+        finally:
+            self._leave()
 
     def find_commits(self) -> None:
         mysql_commits.find_table(self.execute, self._commits_name)
@@ -214,8 +239,9 @@ class MysqlLink(Link):
             "SELECT VERSION(), COALESCE(DATABASE(), ''), CONNECTION_ID(), @@hostname, @@port"
         )
         self._mariadb, self._session = "MariaDB" in version, int(session)
-        self._commits_name = mysql_commits.name_in(self._url.database or database)
-        self._limits = {**_LIMITS, **({"max_statement_time": 1} if self._mariadb else {"max_execution_time": 1000})}
+        self._home = self._url.database or database
+        self._commits_name = mysql_commits.name_in(self._home)
+        self._limits = {**_LIMITS, **(_MARIADB_LIMITS if self._mariadb else {"max_execution_time": 1000})}
         [own] = self._texts(f"SELECT {', '.join(f'@@{name}' for name in self._limits)}")
         self._own_limits = ", ".join(f"{name} = {value}" for name, value in zip(self._limits, own, strict=True))
 
@@ -248,7 +274,7 @@ class MysqlLink(Link):
                 self.close()
                 error.code = codes.XA_RBTRANSIENT
             raise
-        return f"{self._serial}@{self._writer}"
+        return f"{self._serial}@{self._writer}.{self._home.encode().hex()}"
 
     def _check_source(self) -> None:
         """A replica may lag, and a branch that was finished there would stop its replication."""

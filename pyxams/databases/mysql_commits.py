@@ -3,7 +3,8 @@
 Each connection has a row in `pyxams_commits`, and each branch writes its serial number there before it prepares. A
 connection starts a branch only when it has finished the last, so the row shows whether a branch committed.
 
-Version 1. The row whose writer is empty holds the version. A branch's evidence is `number@writer`.
+Version 1. The row whose writer is empty holds the version. A branch's evidence is `number@writer`, then a dot
+and the table's database in hexadecimal, since all databases of a server have one identity.
 """
 
 import re
@@ -51,9 +52,10 @@ def prune(execute: Execute, table: str) -> None:
         execute(f"DELETE FROM {table} WHERE writer = '{writer}' AND {stale}")
 
 
-def fate(execute: Execute, table: str, evidence: str) -> bool:
-    if not (parts := re.fullmatch(r"([0-9]+)@([0-9a-f]+)", evidence)):
-        raise ValueError(f"the evidence {evidence!r} is not MySQL's")
+def fate(execute: Execute, evidence: str) -> bool:
+    if not (parts := re.fullmatch(r"([0-9]+)@([0-9a-f]+)\.((?:[0-9a-f]{2})+)", evidence)):
+        raise XAError(codes.XA_HEURHAZ, "the branch was not prepared in MySQL")
+    table = name_in(bytes.fromhex(parts[3]).decode())
     query = f"SELECT number FROM {table} WHERE writer = '{parts[2]}'"
     try:
         # The second look waits for a commit that is under way.

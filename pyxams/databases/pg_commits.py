@@ -10,7 +10,7 @@ decisions that were made without this table in mind.
 """
 
 from pyxams.databases.libpq import Line, ServerError
-from pyxams.databases.link import check_commits_version
+from pyxams.databases.link import RefusedError, check_commits_version
 from pyxams.xa import codes
 from pyxams.xa.codes import XAError
 
@@ -23,12 +23,10 @@ OWN_LEVEL = "SET TRANSACTION ISOLATION LEVEL READ COMMITTED"
 # Workers with other search paths may each have made one.
 _TABLES = (
     "SELECT relnamespace::regnamespace || '.pyxams_commits' FROM pg_class WHERE relname = 'pyxams_commits' "
-    "AND relkind = 'r' AND has_schema_privilege(relnamespace, 'USAGE') AND {} ORDER BY oid"
+    "AND relkind = 'r' AND {} ORDER BY oid"
 )
-_READABLE = _TABLES.format("has_table_privilege(oid, 'SELECT')")
-_WRITABLE = _TABLES.format(
-    " AND ".join(f"has_table_privilege(oid, '{right}')" for right in ("SELECT", "INSERT", "DELETE"))
-)
+_MAY_READ = "has_schema_privilege(relnamespace, 'USAGE') AND has_table_privilege(oid, 'SELECT')"
+_WRITABLE = _TABLES.format(f"{_MAY_READ} AND has_table_privilege(oid, 'INSERT') AND has_table_privilege(oid, 'DELETE')")
 _MAY_CREATE = (
     "SELECT to_regclass('pyxams_commits') IS NULL AND has_schema_privilege(current_schema(), 'CREATE'), "
     "current_setting('transaction_read_only')"
@@ -67,9 +65,10 @@ def fate(line: Line, evidence: str, check: str) -> tuple[bool | None, list[str]]
     """`check` is a query to run in the same transaction, before anything is believed. Also gives its one row."""
     text, _, life = evidence.partition("@")
     number = int(text)
-    proof = "true"
+    proof, closed = "true", []
     if life:
-        tables = [table for (table,) in line.rows(line.exchange(_READABLE)[0])]
+        listings = line.exchange(f"{_TABLES.format(_MAY_READ)}; {_TABLES.format(f'NOT ({_MAY_READ})')}")
+        tables, closed = ([table for (table,) in line.rows(each)] for each in listings)
         rows = (f"EXISTS (SELECT FROM {table} WHERE life = {int(life)} AND number >= {number})" for table in tables)
         proof = " OR ".join([f"{LIFE} = {int(life)}", *rows])
     try:
@@ -83,6 +82,8 @@ def fate(line: Line, evidence: str, check: str) -> tuple[bool | None, list[str]]
     if status == "in progress":
         raise XAError(codes.XA_RETRY, f"the database's transaction {number} is still in progress")
     if status != "aborted" and proven != "t":
+        if closed:
+            raise RefusedError(f"cannot tell how the branch ended without the right to read {closed[0]}", "denied")
         raise XAError(
             codes.XA_HEURHAZ,
             "the server has restarted or been replaced since, and pyxams_commits has no trace of the branch: "

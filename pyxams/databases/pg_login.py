@@ -21,7 +21,9 @@ _DESCRIBE = f"""SELECT {STORE}, current_setting('max_prepared_transactions') <> 
 # libpq gives no code for a failure to connect. A server that speaks another language is simply asked again.
 _LASTING = re.compile(
     r"authentication failed|pg_hba\.conf|does not exist|permission denied|not permitted to log in|no password supplied"
-    r"|no such (user|database)|unsupported startup parameter|certificate|does not support SSL|channel binding",
+    r"|no such (user|database)|startup parameter|certificate|does not support SSL|SSL required|channel binding"
+    r"|authentication method|GSSAPI encryption|definition of service|unrecognized configuration parameter"
+    r"|may not be used with",
     re.IGNORECASE,
 )
 _WRONG_VALUE = re.compile(r"invalid (\w+ value|value for|integer value|port number)|bad value for|could not match")
@@ -55,7 +57,7 @@ def connect(url: DatabaseUrl, timeout: float, *, private: bool) -> psycopg.Conne
     def open_connection(**changes: Any) -> psycopg.Connection[Any]:
         return configure(_open(url, timeout, changes, private))
 
-    raw = hook.connect(url, open_connection, psycopg.Connection)
+    raw = hook.connect(url, open_connection, psycopg.Connection, _is_lasting)
     try:
         settle(raw, url, timeout)
     except BaseException:
@@ -120,6 +122,10 @@ def _wrong_option(url: DatabaseUrl, error: Exception) -> UsageError:
     return UsageError(f"the URL of {url} has a wrong option: {' '.join(str(error).split())}")
 
 
+def _is_lasting(error: BaseException) -> bool:
+    return bool(_LASTING.search(str(error)))
+
+
 def _refusal(url: DatabaseUrl, error: Exception) -> ConnectionLostError:
     text = " ".join(str(error).split())
-    return (LoginError if _LASTING.search(text) else ConnectionLostError)(f"cannot connect to {url}: {text}")
+    return (LoginError if _is_lasting(error) else ConnectionLostError)(f"cannot connect to {url}: {text}")

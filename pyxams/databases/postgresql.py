@@ -41,7 +41,7 @@ _SYNCED = (
     "SET LOCAL client_min_messages = warning; "
     "SELECT set_config('synchronous_commit', 'on', true) WHERE current_setting('synchronous_commit') <> 'remote_apply'"
 )
-_SYNC_SETTINGS = ["SHOW synchronous_commit", "SHOW synchronous_standby_names"]
+_SYNC_SETTINGS = ["SHOW synchronous_commit", "SHOW synchronous_standby_names", "SHOW client_min_messages"]
 _OTHER_TRANSACTION, _OTHER_STORE, _STANDBY = "another transaction", "another server", "a standby"
 _REPLACED = "the server was replaced meanwhile"
 
@@ -201,7 +201,7 @@ class PostgresLink(Link):
                 cure = (
                     ". Recover with the login that prepared it, or as a superuser. Workers with several logins "
                     "need a role in common: add options=-c%20role%3DNAME to each URL"
-                )
+                ) + ". Behind a pooler, no client may leave a SET ROLE in its session" * self.pooled
             # 0A000: the branch is in another database of the cluster. 55000: someone else is finishing it.
             known = {"42704": codes.XAER_NOTA, "0A000": codes.XAER_NOTA, "55000": codes.XA_RETRY}
             raise XAError(known.get(error.state, codes.XAER_RMERR), f"branch {xid}: {error}{cure}") from error
@@ -343,8 +343,8 @@ class PostgresLink(Link):
             results = [*self._send(request[0]), *self._send("; ".join(_SYNC_SETTINGS))]
         if len(results) < len(request):
             raise NoAnswerError(f"{self._url} committed, and did not say whether its standby has that")
-        level, standbys = (each.get_value(0, 0) for each in results[1:3])
-        if standbys and not (_CAN_PIPELINE and level in (b"on", b"remote_apply")):
+        level, standbys, messages = (each.get_value(0, 0) for each in results[1:4])
+        if standbys and not (_CAN_PIPELINE and level in (b"on", b"remote_apply") and messages != b"error"):
             # Or the decision could be dropped, and a failover then bring the branch back to be rolled back.
             self._write_through(f"NOT EXISTS (SELECT FROM pg_prepared_xacts WHERE gid = '{name}')")
 

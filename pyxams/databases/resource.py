@@ -105,6 +105,22 @@ class DatabaseResource(Timed):
         """Whether a branch that is gone was committed, where the store that prepared it can tell."""
         return self._ask(lambda link: link.fate(evidence) if evidence and link.identity == identity else None)
 
+    def has_taken_over(self, xid: Xid, evidence: str) -> bool:
+        """Whether this is a promoted replica of the MySQL that prepared the branch. It has an identity of its own."""
+        if self.database.url.kind != "mysql" or not evidence:
+            return False
+        try:
+            return xid in self._prepared() or bool(self._ask(lambda link: link.fate(evidence)))
+        except XAError as error:
+            if error.code != codes.XA_HEURHAZ:
+                raise
+            return False
+
+    def may_misreport(self, xid: Xid) -> bool:
+        """MariaDB can answer OK and do nothing, if the branch's own connection is just closing."""
+        branch = self.database.branches.get(xid)
+        return self.database.url.kind == "mysql" and not (branch is not None and branch.holds_link)
+
     def release(self, xid: Xid) -> None:
         """Leave a prepared branch for any process to finish."""
         branch = self.database.branches.get(xid)

@@ -26,6 +26,10 @@ _REST = re.compile(
     rf"(?P<hosts>{_HOSTS})(?:/(?P<database>[^?]*))?(?:\?(?P<query>.*))?"
 )
 _SECURITY = re.compile(r"ssl|tls|gss|require|channel_binding", re.IGNORECASE)
+# As a part of a name or a value it would be ignored, or quoted in an error.
+_STRAY_OPTION = re.compile(rf"[&;?](?:use)?(?:{_SECURITY.pattern}|passw|pwd)[\w-]*=", re.IGNORECASE)
+# For libpq, these are optional files, and an empty one is none.
+_MAY_BE_EMPTY = ("sslcert", "sslkey", "sslpassword", "sslrootcert", "sslcrl", "sslcrldir")
 
 # The application's hook. It is given a function that opens the driver's connection, and returns a connection.
 Connect = Callable[[Callable[..., Any]], Any]
@@ -97,8 +101,10 @@ def _server(kind: str, rest: str) -> DatabaseUrl:
         raise UsageError(
             f"a database URL looks like {kind}://user:password@host:port/database; write @ in a password as %40"
         )
-    if re.search(rf"[&;](?:use)?(?:{_SECURITY.pattern})\w*=", parts["database"] or "", re.IGNORECASE):
-        raise UsageError("the options of a database URL begin with ?, and this one has & or ; there")
+    if any(map(_STRAY_OPTION.search, [parts["database"] or "", *(parts["query"] or "").split("&")])):
+        raise UsageError(
+            "the options of a database URL begin with ? and are parted by &, and this one has another mark"
+        )
     options = _options(parts["query"] or "")
     host, port = hosts[0]
     if len(hosts) > 1 or "," in options.get("host", ""):
@@ -137,7 +143,7 @@ def _options(query: str) -> dict[str, str]:
     for item in filter(None, query.split("&")):
         key, _, value = map(unquote_plus, item.partition("="))
         if not value:
-            if _SECURITY.search(key) and (key.lower() in ("ssl", "tls") or key.lower().endswith("mode")):
+            if _SECURITY.search(key) and key not in _MAY_BE_EMPTY:
                 raise UsageError(f"the option {key!r} of the database URL has no value")
         elif key in ("host", "hostaddr", "port") and key in options:
             options[key] += f",{value}"

@@ -102,6 +102,7 @@ def finish(xa: XAResource, entry: Entry, *, commit: bool, keep_heuristic: bool) 
     A heuristic outcome that agrees with the decision harms nobody, and is forgotten unless a superior must hear it.
     """
     decided = records.COMMITTED if commit else records.ROLLED_BACK
+    doubted = commit and isinstance(xa, DatabaseResource) and xa.may_misreport(entry.xid)
     try:
         verb: Any = xa.commit if commit else xa.rollback
         ran(verb(entry.xid, False) if commit else verb(entry.xid), "a resource's commit or rollback")
@@ -117,7 +118,7 @@ def finish(xa: XAResource, entry: Entry, *, commit: bool, keep_heuristic: bool) 
         if keep_heuristic or error.code != (codes.XA_HEURCOM if commit else codes.XA_HEURRB):
             return OUTCOME_OF_CODE[error.code]
         forget(xa, entry)
-    return decided
+    return (doubted and fate(xa, entry, commit=True)) or decided
 
 
 def fate(xa: XAResource, entry: Entry, *, commit: bool) -> str | None:
@@ -149,8 +150,15 @@ def forget(xa: XAResource, entry: Entry) -> None:
             raise
 
 
+def is_store_of(xa: XAResource, identity: str, entry: Entry) -> bool:
+    """`identity` is that of `xa`."""
+    return identity == entry.identity or (
+        isinstance(xa, DatabaseResource) and xa.has_taken_over(entry.xid, entry.evidence)
+    )
+
+
 def check_store(xa: XAResource, entry: Entry) -> None:
-    if callable(getattr(xa, "identity", None)) and identity_of(xa, entry.resource) != entry.identity:
+    if callable(getattr(xa, "identity", None)) and not is_store_of(xa, identity_of(xa, entry.resource), entry):
         raise OtherStoreError(
             f"{entry.resource or 'the resource'} is not the store that prepared branch {entry.xid}; bring that one back"
         )

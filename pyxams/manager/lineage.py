@@ -1,7 +1,7 @@
 """Telling a decision log from a copy of it, which has the same identity and lacks the later decisions.
 
 `pyxams_history` has a row for each incarnation, which outlives it. The row says in which place the log was, and which
-epoch the incarnation had reached. The epoch goes up as the lease is renewed, and is a part of each transaction's id.
+epoch the incarnation had reached. The epoch goes up while it lives, and is a part of each transaction's id.
 So a copy in another place is known by the row, and one that shares the place, as a snapshot of the disk does, by being
 behind. A failover, a rename or a restart changes neither. A further row gives the place of each last resource.
 
@@ -12,7 +12,7 @@ import logging
 from collections.abc import Collection
 from typing import NamedTuple
 
-from pyxams.databases.link import RefusedError, Statement
+from pyxams.databases.link import RefusedError, Rows, Statement
 from pyxams.manager import xids
 from pyxams.manager.ledger import PATIENCE, Ledger, among
 
@@ -21,6 +21,11 @@ logger = logging.getLogger("pyxams.manager")
 TABLE = (
     "pyxams_history (owner text, ledger text, place text NOT NULL, epoch bigint NOT NULL, "
     "seen double precision NOT NULL, PRIMARY KEY (owner, ledger))"
+)
+_WRITERS = (
+    "SELECT DISTINCT CASE grantee WHEN 0 THEN 'PUBLIC' ELSE grantee::regrole::text END "
+    "FROM pg_class, aclexplode(COALESCE(relacl, acldefault('r', relowner))) "
+    "WHERE oid = 'pyxams_records'::regclass AND privilege_type = 'INSERT'"
 )
 ADOPT = "If it was moved on purpose, and nothing uses the old one any more, run: pyxams recover --adopt"
 _KEPT_SECONDS = 90 * 86400
@@ -39,7 +44,7 @@ class Lineage:
         self._identity = identity
         self._place = place
         self._traces: dict[tuple[str, str], Trace] = {}
-        self._unreadable = ""
+        self._denied = False
         query = "SELECT owner, ledger, place, epoch FROM pyxams_history WHERE owner IN ({})"
         try:
             for rows in log.repeatable(among(query, owners) if identity else []):
@@ -47,7 +52,7 @@ class Lineage:
         except RefusedError as error:
             if error.reason not in ("no-table", "denied"):
                 raise
-            self._unreadable = f" ({error})"
+            self._denied = error.reason == "denied"
 
     def knows(self, owner: str) -> bool:
         return (owner, self._identity) in self._traces
@@ -61,10 +66,12 @@ class Lineage:
         """Why this log must not decide the transaction, if there is a reason."""
         owner, epoch = xids.owner_of(transaction), xids.epoch_of(transaction)
         trace = self._traces.get((owner, self._identity or ""))
+        if epoch and self._denied:
+            return f"this user may not read pyxams_history in {self._url}; grant it all rights on that table"
         if epoch > (trace.epoch if trace else 0):
             return (
                 f"the log at {self._url} is a copy or a backup from before this transaction, so it may lack the "
-                f"decision{self._unreadable}. Recover with the original, or find out what the other branches did and "
+                "decision. Recover with the original, or find out what the other branches did and "
                 "finish it by hand"
             )
         if self.is_elsewhere(owner, self._identity, self._place):
@@ -80,7 +87,10 @@ def begin(log: Ledger, owner: str, identity: str, place: str) -> int:
         except RefusedError as error:
             if error.reason != "no-table":
                 raise
-            log.make_tables([TABLE])
+            # Whoever may write decisions must be able to use it too.
+            writers = [] if log.is_file else log.repeatable([(_WRITERS, ())])[0]
+            grant = "GRANT SELECT, INSERT, UPDATE, DELETE ON pyxams_history TO "
+            log.make_tables([TABLE], *((grant + role, ()) for (role,) in writers))
             note(log, owner, identity, place)
     except RefusedError as error:
         if error.reason != "denied":
@@ -99,13 +109,14 @@ def note(log: Ledger, owner: str, ledger: str, place: str) -> None:
     log.repeatable([(insert, (owner, ledger, place))])
 
 
-def advance(log: Ledger, owner: str, identity: str, place: str, epoch: int) -> list[Statement]:
-    """To go on from `epoch`. The last statement gives a row unless the log has been swapped for a copy."""
+def advance(log: Ledger, owner: str, identity: str, place: str, epoch: int) -> bool:
+    """Go on from `epoch`. False if the log has been swapped for a copy."""
     ours = "WHERE owner = ? AND ledger = ? AND place = ? AND epoch >= ?"
-    return [
+    statements: list[Statement] = [
         (f"UPDATE pyxams_history SET epoch = ?, seen = {log.now} {ours}", (epoch + 1, owner, identity, place, epoch)),
         (f"SELECT 1 FROM pyxams_history {ours}", (owner, identity, place, epoch + 1)),
     ]
+    return any(_unless_absent(log, statements, ("no-table", "denied")))
 
 
 def adopt(log: Ledger, places: dict[str, str]) -> None:
@@ -121,9 +132,10 @@ def prune(log: Ledger) -> None:
     _unless_absent(log, [(delete, (_KEPT_SECONDS,))], ("no-table", "denied", "locked"))
 
 
-def _unless_absent(log: Ledger, statements: list[Statement], excuses: tuple[str, ...]) -> None:
+def _unless_absent(log: Ledger, statements: list[Statement], excuses: tuple[str, ...]) -> list[Rows]:
     try:
-        log.repeatable(statements, PATIENCE)
+        return log.repeatable(statements, PATIENCE)
     except RefusedError as error:
         if error.reason not in excuses:
             raise
+        return []

@@ -10,7 +10,7 @@ import time
 from collections import deque
 from dataclasses import dataclass
 
-from pyxams.databases.link import NoAnswerError, RefusedError
+from pyxams.databases.link import NoAnswerError
 from pyxams.databases.url import DatabaseUrl
 from pyxams.errors import Error, StorageError, TransactionStateError
 from pyxams.manager import lineage, xids
@@ -143,8 +143,15 @@ class Log:
                 logger.warning("incarnation %s was fenced, or its log has gone; starting another", incarnation.id)
             incarnation.retired = True
             self.incarnation()
-        elif time.monotonic() - self._renewed > self._lease / 4:
-            self._renew(incarnation, view.place)
+            return view
+        due = time.monotonic() - self._renewed > self._lease / 4
+        if due:
+            renew = f"UPDATE pyxams_incarnations SET expires = {self.ledger.now} + ? WHERE id = ?"
+            self.ledger.repeatable([(renew, (self._lease, incarnation.id))], PATIENCE)
+            self._renewed = time.monotonic()
+        # A snapshot of a server has the same place, and shows as a copy only from the next epoch on.
+        if incarnation.epoch and (due or not self.ledger.is_file):
+            self._advance(incarnation, view.place)
         return view
 
     def resign(self, *, idle: bool) -> None:
@@ -170,23 +177,11 @@ class Log:
             finally:
                 self.ledger.database.close()
 
-    def _renew(self, incarnation: Incarnation, place: str) -> None:
-        ledger, epoch = self.ledger, incarnation.epoch
-        renew = f"UPDATE pyxams_incarnations SET expires = {ledger.now} + ? WHERE id = ?"
-        advance = lineage.advance(ledger, incarnation.id, incarnation.log, place, epoch) if epoch else []
-        try:
-            rows = ledger.repeatable([(renew, (self._lease, incarnation.id)), *advance], PATIENCE)[-1]
-        except RefusedError as error:
-            if error.reason not in ("no-table", "denied"):
-                raise
-            rows = []
-        self._renewed = time.monotonic()
-        if epoch and rows:
-            incarnation.epoch = epoch + 1
-        elif epoch:
-            logger.warning(
-                "the log at %s is not as incarnation %s left it; starting another", ledger.url, incarnation.id
-            )
+    def _advance(self, incarnation: Incarnation, place: str) -> None:
+        if lineage.advance(self.ledger, incarnation.id, incarnation.log, place, incarnation.epoch):
+            incarnation.epoch += 1
+        else:
+            logger.warning("the log is not as incarnation %s left it; starting another", incarnation.id)
             incarnation.retired = True
 
     def _join(self) -> Incarnation:

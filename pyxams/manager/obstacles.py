@@ -29,7 +29,7 @@ def cure(error: BaseException) -> str:
         if isinstance(each, RefusedError):
             if each.reason == "denied":
                 return "Give this user the right, or recover as one that has it"
-            return "Repair the database, or point the URL at the right one" * (each.reason == "damaged")
+            return "Waiting will not mend it" * (each.reason == "damaged")
         if isinstance(each, LoginError) or (isinstance(each, BrokerError) and _BROKER_DENIES.search(str(each))):
             return "Correct the URL, the login or its rights"
         if isinstance(each, UsageError):

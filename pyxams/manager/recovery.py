@@ -65,7 +65,7 @@ def recover_resource(runtime: "Runtime", resource: Resource, *, act: bool) -> li
             return [_standby(resource, identity, before)]
         if identity_of(xa, resource.name) != identity:
             raise OtherStoreError("it moved to another store during the scan")
-        resource.identity = identity
+        resource.identity, resource.was_listed = identity, True
         findings += [_newer(resource, xid) for xid in listed if xids.is_newer(xid)]
         ours = sorted(xid for xid in listed if before.claims(xid))
         # Presuming abort, though, takes a survey that is younger than the scan.
@@ -78,7 +78,7 @@ def recover_resource(runtime: "Runtime", resource: Resource, *, act: bool) -> li
             findings.append(finding)
         if act:
             try:
-                _confirm_absent(xa, identity, listed, before, outcomes)
+                _confirm_absent(runtime, resource, xa, identity, listed, before, outcomes)
             finally:
                 runtime.log.ledger.store(outcomes)
             if isinstance(resource, SqlResource) and resource.database.traces_commits:
@@ -161,14 +161,14 @@ def _standby(resource: Resource, identity: str, survey: Survey) -> Finding:
     """A replica that is only read needs no recovery, and must not pass for a primary with nothing in doubt."""
     awaited = any(entry.identity == identity for record in survey.records.values() for entry in record.pending())
     reason = "it is a standby, which shows no branch; if it is written to, point its URL at the primary, or promote it"
-    return Finding(action=WAIT if awaited else LEAVE, reason=reason, resource=resource.name)
+    return Finding(action=WAIT if awaited or resource.was_listed else LEAVE, reason=reason, resource=resource.name)
 
 
 def _carry_out(
     runtime: "Runtime", xa: XAResource, entry: Entry, finding: Finding, survey: Survey, outcomes: list[Row]
 ) -> Finding:
     record = survey.records.get(entry.xid.gtrid.hex()) or Record(entry.xid.gtrid.hex(), runtime.name)
-    commit = finding.action == records.COMMIT
+    commit, entry = finding.action == records.COMMIT, record.entries.get(entry.xid, entry)
     try:
         outcome = branch.finish(xa, entry, commit=commit, keep_heuristic=bool(record.superior))
     except Exception as error:
@@ -179,19 +179,32 @@ def _carry_out(
         return replace(finding, action=WAIT, reason="another process is finishing it")
     outcome = outcome or _DECIDED[finding.action]
     if entry.xid in record.entries or outcome in records.HEURISTICS:
-        outcomes.append(
-            records.outcome_row(record.name, record.superior, record.entries.get(entry.xid, entry), outcome)
-        )
+        outcomes.append(records.outcome_row(record.name, record.superior, entry, outcome))
     if outcome in records.HEURISTICS:
         return replace(finding, action=PERSON, reason=f"it was to {finding.action}, and is {outcome}")
     return replace(finding, done=True)
 
 
-def _confirm_absent(xa: XAResource, identity: str, listed: set[Xid], survey: Survey, outcomes: list[Row]) -> None:
+def _confirm_absent(
+    runtime: "Runtime",
+    resource: Resource,
+    xa: XAResource,
+    identity: str,
+    listed: set[Xid],
+    survey: Survey,
+    outcomes: list[Row],
+) -> None:
+    def is_ours(entry: Entry) -> bool:
+        named = runtime.resources.get(entry.resource, resource)
+        if named is resource:
+            return branch.is_store_of(xa, identity, entry)
+        # Two resources may be one store, and only the one that made the branch is sure to have the rights to ask.
+        return entry.identity == identity and not (entry.evidence and named.identity in (None, identity))
+
     for record in survey.records.values():
         for entry in record.pending() if record.state in _DECIDED else ():
-            absent = identity and entry.identity == identity and entry.xid not in listed
-            if absent and survey.claims(entry.xid) and survey.judge(entry.xid).action in _DECIDED:
+            absent = identity and entry.xid not in listed and survey.claims(entry.xid)
+            if absent and survey.judge(entry.xid).action in _DECIDED and is_ours(entry):
                 outcome = branch.fate(xa, entry, commit=record.state == records.COMMIT) or _DECIDED[record.state]
                 outcomes.append(records.outcome_row(record.name, record.superior, entry, outcome))
 

@@ -32,6 +32,7 @@ class Resource:
         self.name = name
         # As last seen by recovery.
         self.identity: str | None = None
+        self.was_listed = False
 
     def handle(self) -> XAResource:
         """For finishing branches that this process did not make."""

@@ -57,6 +57,11 @@ def test_outer_space_and_capitals_change_nothing(form, text):
         ("postgresql://ann:secret@a,/shop", "empty"),
         ("postgresql://ann:secret@/shop?host=a,b,c&port=1,2", "one port"),
         ("postgresql://ann:secret@db/shop&sslmode=require", "begin with"),
+        ("postgresql://db/shop;user=ann;password=secret", "begin with"),
+        ("postgresql://db/shop?sslmode=require;password=secret", "parted by"),
+        ("mysql://db/shop?useSSL=true?password=secret", "parted by"),
+        ("mysql://ann:secret@db/shop?ssl_verify_identity", "no value"),
+        ("mysql://ann:secret@db/shop?charset=klingon", "klingon"),
         ("postgresql://ann:secret@db/shop?sslmode=", "no value"),
         ("postgresql://ann:secret@db/shop?ssl", "no value"),
         ("postgresql://ann:secret@db/shop?sslmode=require&sslmode=disable", "repeats"),
@@ -118,6 +123,17 @@ def test_mysql_checks_all_that_the_url_asks_it_to(mysql, tmp_path):
     for option in (f"ssl_ca={stranger}", "ssl_verify_identity=true", f"ssl_ca={own}&ssl_mode=verify_identity"):
         with pytest.raises(pyxams.Error, match="CERTIFICATE"):
             ask(f"{mysql.url}?{option}", tmp_path)
+
+
+@pytest.mark.parametrize(
+    ("line", "more"),
+    [("ssl-mode=VERIFY_IDENTITY", ""), ("ssl-verify-server-cert", ""), ("ssl-ca='{}'", "&ssl-mode=REQUIRED")],
+)
+def test_so_does_it_what_an_option_file_asks(mysql, tmp_path, line, more):
+    trustme.CA().cert_pem.write_to_path(tmp_path / "ca.pem")
+    (file := tmp_path / "my.cnf").write_text(f"[client]\n{line.format(tmp_path / 'ca.pem')}\n")
+    with pytest.raises(pyxams.Error, match="CERTIFICATE"):
+        ask(f"{mysql.url}?read_default_file={file}{more}", tmp_path)
 
 
 def test_mysqls_default_login_works_without_tls(mysql, tmp_path, unique):

@@ -32,7 +32,10 @@ def test_a_table_of_commits_still_proves_what_it_did(request, db):
         store.query(statement)
     with contextlib.closing(Database(parse_database_url(store.url))) as database:
         if db == "mysql":
-            assert database.ask(lambda link: [link.fate("2@0a1b"), link.fate("3@0a1b")]) == [True, False]
+            assert database.ask(lambda link: [link.fate(f"{n}@0a1b.{store.name.encode().hex()}") for n in (2, 3)]) == [
+                True,
+                False,
+            ]
             return
         [(number,)] = store.query("select pg_current_xact_id()::text")
         assert database.ask(lambda link: link.fate(f"{number}@1766")) is True

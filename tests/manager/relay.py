@@ -1,6 +1,7 @@
 """Workers relay orders into a database while they are killed at random: `make relay`."""
 
 import collections
+import functools
 import random
 import time
 
@@ -20,6 +21,10 @@ def relay(shop: Shop, *, orders, kills, seed, workers=4, halfway=None, **plan):
     def count():
         return shop.db.query("select count(*) from invoices")[0][0]
 
+    @functools.cache
+    def await_start(worker):
+        worker.stdout.readline()
+
     # Spread over the first nine tenths of the work, so that every kill falls while there is some left.
     under_load = 0
     for number, mark in enumerate(sorted(chance.randrange(1, orders * 9 // 10) for _ in range(kills))):
@@ -27,9 +32,11 @@ def relay(shop: Shop, *, orders, kills, seed, workers=4, halfway=None, **plan):
         time.sleep(chance.uniform(0, 0.01))
         victim = chance.randrange(workers)
         # One that is still starting would have nothing to lose.
-        running[victim].stdout.readline()
+        await_start(running[victim])
         assert running[victim].poll() is None, "a worker ended by itself"
         if halfway and number == (kills - 1) // 2:
+            # A manager does not open while its log is down.
+            list(map(await_start, running))
             assert count() < orders, "the work was done before its middle"
             halfway()
         running[victim].kill()
@@ -39,7 +46,7 @@ def relay(shop: Shop, *, orders, kills, seed, workers=4, halfway=None, **plan):
     wait_for(lambda: count() >= orders, timeout=300)
     wait_for(lambda: not shop.in_doubt())
     for worker in running:
-        worker.stdout.readline()
+        await_start(worker)
         worker.terminate()
     for worker in running:
         worker.wait(60)

@@ -78,7 +78,7 @@ def test_a_copy_leaves_the_branches_of_a_later_worker_and_serves_its_own(copied)
 
 def test_a_copy_leaves_the_branches_of_a_worker_that_it_knows(copied):
     shop, copy = copied
-    tm, found = shop.open(lease=2), []
+    tm, found = shop.open(lease=2 if shop.log is not shop.db else 30), []
     url, incarnation = copy(), tm._runtime.log.incarnation()
     epoch = incarnation.epoch
     wait_for(lambda: incarnation.epoch > epoch + 1)
@@ -173,6 +173,17 @@ def test_a_log_without_the_history_and_a_user_who_cannot_add_it_still_work(make_
     shop.crash("after log.decide", log=url)
     shop.open(log=url).close()
     assert (shop.outcome(), "pyxams_history" in caplog.text) == (COMMITTED, True)
+
+
+def test_whoever_could_use_the_log_can_use_its_new_history(make_shop, unique):
+    shop, user = make_shop(log="postgresql"), unique("user")
+    shop.put()
+    shop.open().close()
+    shop.log.query(f"drop table pyxams_history; create role {user} login")
+    shop.log.query(f"grant all on all tables in schema public to {user}")
+    shop.crash("after log.decide")
+    shop.manager(log=shop.log.url.replace("postgres@", f"{user}@")).recover()
+    assert (shop.in_doubt(), shop.outcome()) == (0, COMMITTED)
 
 
 def test_old_history_goes_and_that_of_a_waiting_decision_stays(make_shop):

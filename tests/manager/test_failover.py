@@ -97,9 +97,10 @@ def test_nothing_is_sent_for_a_row_that_the_standby_lacks(pair, last, level):
     assert shop.settled() == UNTOUCHED
 
 
-def test_a_decision_is_kept_until_the_standby_has_phase_two(pair):
-    shop = pair(level="off")
-    tm = shop.open({"db": {"url": shop.db.url, "timeout": 1}})
+@pytest.mark.parametrize("settings", ["synchronous_commit=off", "client_min_messages=error -cstatement_timeout=500"])
+def test_a_decision_is_kept_until_the_standby_has_phase_two(pair, settings):
+    shop = pair()
+    tm = shop.open({"db": {"url": f"{shop.db.url}?options=-c{settings}", "timeout": 1}})
     bill(shop, tm, Scripted(prepare=shop.standby.shut_down))
     assert shop.rows() == ["one"]
     tm.close()

@@ -47,8 +47,15 @@ def test_mysql_names_the_right_to_list_branches(make_shop, unique):
 @pytest.mark.parametrize("db", ["postgresql", "mariadb", "mysql"])
 def test_a_server_that_turns_us_away_needs_a_person_and_one_that_is_down_does_not(make_shop, db):
     shop = make_shop(db)
-    for url in (shop.db.url.replace("@", "x:wrong@"), f"{shop.db.url}_missing"):
-        assert actions(shop.manager({"db": url}).recover()) == [("db", "person")]
+    wrong = ["sql_mode=nonsense", "init_command=nonsense", "collation=nonsense"]
+    if db == "postgresql":
+        wrong = ["require_auth=scram-sha-256", "service=nonsense", "options=-cnonsense%3D1", "sslmode=nonsense"]
+    for url in (
+        shop.db.url.replace("@", "x:wrong@"),
+        f"{shop.db.url}_missing",
+        *(f"{shop.db.url}?{each}" for each in wrong),
+    ):
+        assert (url, actions(shop.manager({"db": url}).recover())) == (url, [("db", "person")])
     with Proxy(shop.db.server.port) as proxy:
         proxy.refuse()
         assert actions(shop.manager({"db": proxy.url_for(shop.db.url)}).recover()) == [("db", "wait")]
@@ -102,6 +109,7 @@ def test_a_live_worker_that_is_refused_phase_two_says_so_and_finishes_once_it_is
 def test_a_paused_worker_does_not_hold_its_prepared_branch_for_ever(make_shop):
     shop = make_shop("mariadb", transport="openwire")
     shop.put()
+    shop.resources["db"] += "?init_command=set idle_transaction_timeout = 600"
     shop.pause("after log.decide", options={"timeout": 3, "lease": 1})
     shop.open()
     assert shop.settled() == COMMITTED

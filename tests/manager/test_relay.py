@@ -60,7 +60,7 @@ def test_nor_across_a_promotion(new_postgresql, classic6, unique, tmp_path, last
             unique("shop"), Target("classic6-openwire", classic6), Database(primary, "postgres"), decisions, stack
         )
         shop.resources["db"] = both
-        check(shop, *(SIZE if FULL else (1500, 3)), halfway=fail_over, options={"last_resource": last})
+        check(shop, *(SIZE if FULL else (2000, 2)), halfway=fail_over, options={"last_resource": last})
 
 
 def test_nor_on_mysql(make_shop):

@@ -157,7 +157,8 @@ def _mysql(database: Database, version: str) -> Iterator[Result]:
     try:
         database.ask(lambda link: link.prepared())
     except RefusedError as error:
-        yield Result(PROBLEM, "rights", f"cannot list prepared branches: {error}", "grant XA_RECOVER_ADMIN")
+        remedy = "point the URL at the primary" if error.reason == "standby" else "grant XA_RECOVER_ADMIN"
+        yield Result(PROBLEM, "rights", f"cannot list prepared branches: {error}", remedy)
 
 
 def _mysql_commits(database: Database) -> Iterator[Result]:
