@@ -1,5 +1,6 @@
 import pytest
 
+import pyxams
 from pyxams.cli.doctor.brokers import judge_delay, judge_version
 from tests.support import outside
 from tests.support.proxy import Proxy
@@ -101,3 +102,20 @@ def test_a_database_that_does_not_sync_is_a_problem(cli, mariadb):
         assert doctor(cli, mariadb.url, status=3)["persistence"] == {"problem"}
     finally:
         mariadb.query(f"set global innodb_flush_log_at_trx_commit = {before}")
+
+
+def test_the_tables_that_a_user_cannot_make_are_named_with_sql_that_cures_it(cli, postgresql, unique, tmp_path):
+    user = unique("user")
+    pyxams.TransactionManager("t", {}, log=postgresql.url).open().close()
+    grant = f"grant all on all tables in schema public to {user}"
+    postgresql.query(f"drop table pyxams_history; create role {user} login; {grant}")
+    url = postgresql.url.replace("postgres@", f"{user}@")
+    (path := tmp_path / "pyxams.toml").write_text(f"name = 't'\nlog = '{url}'\n[resources]\ndb = '{url}'")
+
+    def remedies():
+        return [each["remedy"] for each in cli("doctor", "--config", path, "--json").json if each["check"] == "rights"]
+
+    assert len(listed := remedies()) == 2
+    for remedy in listed:
+        postgresql.query(f"{remedy.partition('; and grant')[0]}; {grant}")
+    assert remedies() == []

@@ -19,6 +19,11 @@ def test_the_managers_page_runs_from_top_to_bottom(make_shop):
     assert shop.settled() == {"orders": [], "rows": orders, "invoices": sent}
 
 
+def test_the_hook_on_the_databases_page_runs(postgresql):
+    run_page("docs/databases.md", {"postgresql:///shop": postgresql.url})
+    assert postgresql.query("select count(*) from pyxams_history") == [(1,)]
+
+
 def test_the_sample_configuration_loads(tmp_path, monkeypatch):
     monkeypatch.setenv("DB_PASSWORD", "a@b")
     monkeypatch.setenv("MQ_PASSWORD", "c")
