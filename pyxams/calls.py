@@ -13,7 +13,8 @@ _T = TypeVar("_T")
 _F = TypeVar("_F", bound=Callable[..., Any])
 
 _DEFERRING = (inspect.iscoroutinefunction, inspect.isgeneratorfunction, inspect.isasyncgenfunction)
-_CURE = "pyxams neither awaits nor iterates it, so its work would never run. Use a plain function"
+_DEFERRED = (Awaitable, Generator, AsyncGenerator)
+_CURE = "pyxams neither awaits nor iterates it, so its work would not be in the transaction. Use a plain function"
 
 
 class NotRunError(UsageError):
@@ -34,7 +35,7 @@ def check_plain(function: object, role: str) -> None:
 
 def ran(result: _T, role: str) -> _T:
     """Give the result of a user's function, unless it stands for work that is yet to be done."""
-    if result is None or not isinstance(result, Awaitable | Generator | AsyncGenerator):
+    if result is None or not isinstance(result, _DEFERRED):
         return result
     if isinstance(result, Coroutine | Generator):
         # Or Python would warn later, from wherever it is collected.

@@ -120,14 +120,15 @@ class Branch:
             inputs=tuple(delivery.message for _, delivery in self.work.loans),
         )
 
-    def before_rollback(self) -> None:
+    def before_rollback(self, transport: Transport) -> None:
         """Of the prepared branch: count it against each input, and keep the inputs' groups in order."""
         inputs, self.inputs = self.inputs, {}
         for feed, messages in inputs.items():
             if not self.work.excused:
                 feed.ledger.note((each.destination, each.id, each._failures + 1) for each in messages)
             if not feed.transport.keeps_places:
-                feed.expect_back(messages)
+                # Another connection's rollback must not wait on this one's link.
+                feed.expect_back(messages, self.deadline - self.timeout, may_ask=feed.transport is transport)
 
     def _note_inputs(self) -> None:
         self.inputs = {}

@@ -18,6 +18,9 @@ from pyxams.message.destination import Queue
 from pyxams.message.message import Message
 from pyxams.transports.interface import Delivery, Interest, Transport
 
+# A wait this long shows that the queue has no backlog.
+_LULL = 0.05
+
 
 class Return(Enum):
     """Why a delivery comes back from a transaction."""
@@ -47,6 +50,9 @@ class Feed:
         self._groups: dict[str | None, list[Delivery]] = {}
         self._gaps: dict[str | None, Gap] = {}
         self._hides_groups = False
+        # Since when no delivery has been ready, and whether the last look for groups can have seen the next one.
+        self._idle_since: float | None = None
+        self._vetted = True
         self._order = itertools.count()
         self._lent = 0
         self._closing = False
@@ -88,11 +94,8 @@ class Feed:
             if self._ready or late:
                 return bool(self._ready)
             self._subscription.starved()
-            now = time.monotonic()
-            left = min(deadline, due, now + 0.25 if self._gaps else math.inf) - now
+            left = min(deadline, due) - time.monotonic()
             link.wait(lambda: self._arrived or self._stirred, None if left == math.inf else max(0.0, left))
-            for gap in list(self._gaps.values()):
-                gap.wait(time.monotonic() - now, idle=not self._arrived)
             late = time.monotonic() >= deadline
         return False
 
@@ -132,16 +135,17 @@ class Feed:
         self.settle(len(deliveries))
         self._stir()
 
-    def expect_back(self, messages: Sequence[Message]) -> None:
-        """These will come again by way of the broker. The rest of their groups waits for them."""
-        self._look_for_groups(messages)
+    def expect_back(self, messages: Sequence[Message], began: float, *, may_ask: bool) -> None:
+        """These, of a branch that `began` then, will come again by way of the broker. Their groups wait for them."""
+        if may_ask:
+            self._look_for_groups(messages)
         with self._lock:
-            for message in messages:
+            for number, message in enumerate(messages):
                 if (group := self._group_of(message)) is not None and group not in self._groups:
-                    self._gaps[group] = Gap(group)
+                    self._gaps[group] = Gap()
                     self._groups[group] = self._gaps[group].held
                 if group in self._gaps:
-                    self._gaps[group].missing.add(message.id)
+                    self._gaps[group].missing[message.id] = (began, number)
 
     def settle(self, count: int) -> None:
         """That many deliveries are no longer lent."""
@@ -197,14 +201,31 @@ class Feed:
     def _look_for_groups(self, messages: Iterable[Message]) -> None:
         """Only when a message is about to fall behind, since it takes a round trip."""
         if not self._hides_groups and not self.closed and any(each.group_id is None for each in messages):
+            self._vetted = self.has_more
             with contextlib.suppress(Error):
                 self._hides_groups = self._subscription.hides_groups()
 
+    def _look_again(self) -> None:
+        """The queue was empty at the last look, and a message is about to pass those in back-off."""
+        self._look_for_groups(held[0].message for _, _, held in list(self._delayed))
+        with self._lock:
+            self._vetted = True
+            for _, _, held in sorted(self._delayed, reverse=True):
+                if self._group_of(held[0].message) == HIDDEN:
+                    self._groups.setdefault(HIDDEN, held)
+
+    def _note_idleness(self) -> None:
+        now = time.monotonic()
+        if self._idle_since is not None:
+            self._vetted &= now - self._idle_since < _LULL
+            for gap in self._gaps.values():
+                gap.waited += now - self._idle_since
+        self._idle_since = None
+
     def _close_gaps(self) -> None:
         for group in [group for group, gap in self._gaps.items() if gap.is_over()]:
-            gap = self._gaps.pop(group)
             del self._groups[group]
-            self._arrived.extendleft(reversed([*gap.returned, *gap.held]))
+            self._arrived.extendleft(reversed(self._gaps.pop(group).release()))
 
     def _stir(self) -> None:
         self._stirred = True
@@ -218,11 +239,19 @@ class Feed:
         """Bring a sound delivery to the head of the line if there is one. Gives the time when a back-off ends."""
         while True:
             with self._lock:
+                self._note_idleness()
                 self._end_back_offs()
                 unsound = self._next_unsound()
-                if unsound is None:
-                    return self._delayed[0][0] if self._delayed else math.inf
-                self._lent += 1
+                if unsound is not None:
+                    self._lent += 1
+                elif not (self._ready and self._delayed and not self._vetted):
+                    if not self._ready and (self._delayed or self._gaps):
+                        self._idle_since = time.monotonic()
+                    due = self._delayed[0][0] if self._delayed else math.inf
+                    return min(due, time.monotonic() + 0.25) if self._gaps else due
+            if unsound is None:
+                self._look_again()
+                continue
             try:
                 if is_exhausted(self.policy, unsound.message._failures):
                     self._bury(unsound)

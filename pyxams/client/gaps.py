@@ -18,28 +18,24 @@ _MOST_HELD = 5000
 
 @dataclass(slots=True)
 class Gap:
-    group: str
-    missing: set[str] = field(default_factory=set)
-    returned: list[Delivery] = field(default_factory=list)
+    # By id, each message's place among those that are awaited.
+    missing: dict[str, tuple[float, int]] = field(default_factory=dict)
+    returned: dict[tuple[float, int], Delivery] = field(default_factory=dict)
     # The group's later messages.
     held: list[Delivery] = field(default_factory=list)
+    # Seconds for which the consumer had nothing to do. Behind a backlog, the way back may rightly take far longer.
     waited: float = 0.0
 
     def takes(self, delivery: Delivery) -> bool:
-        if delivery.message.id not in self.missing:
-            return False
-        self.missing.remove(delivery.message.id)
-        self.returned.append(delivery)
-        return True
-
-    def wait(self, seconds: float, *, idle: bool) -> None:
-        """A known group comes back to its consumer, behind any backlog. A hidden one may have gone to another."""
-        if idle or self.group == HIDDEN:
-            self.waited += seconds
+        if (place := self.missing.pop(delivery.message.id, None)) is not None:
+            self.returned[place] = delivery
+        return place is not None
 
     def is_over(self) -> bool:
-        if self.missing and (self.waited > _PATIENCE or len(self.held) > _MOST_HELD):
-            if self.held:
-                log.warning("%r has not come back, so its group goes on without it, out of order", min(self.missing))
-            return True
-        return not self.missing
+        return not self.missing or self.waited > _PATIENCE or len(self.held) > _MOST_HELD
+
+    def release(self) -> list[Delivery]:
+        if self.missing and self.held:
+            # It has expired, or gone to another consumer, or is too far behind.
+            log.warning("%r has not come back, so its group goes on without it, out of order", min(self.missing))
+        return [*(self.returned[place] for place in sorted(self.returned)), *self.held]

@@ -233,7 +233,7 @@ class BrokerResource(Timed):
         try:
             transport = self._dialer.transport()
             if branch is not None and not commit:
-                branch.before_rollback()
+                branch.before_rollback(transport)
             try:
                 transport.finish(xid, commit=commit)
             except XAError as error:

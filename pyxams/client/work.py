@@ -97,7 +97,7 @@ class Work:
                     result = verb(self.transport, inputs, self.outputs)
                     break
                 except BrokerError as error:
-                    if not (inputs and self.transport.link.error is None and self._drop_unwanted_replies(str(error))):
+                    if self.transport.link.error is not None or not self._drop_unwanted_replies(str(error)):
                         raise
         except BaseException as error:
             if not isinstance(error, Error) and self.transport is not None:
@@ -110,12 +110,13 @@ class Work:
         return result
 
     def _drop_unwanted_replies(self, refusal: str) -> bool:
-        """A temporary destination that is gone never comes back, and the inputs are not to blame for that."""
+        """A requester that has left never comes back, and its request is not to blame for that."""
         match = _GONE.search(refusal)
-        kept = [each for each in self.outputs if match and str(each.message.destination) != match[1]]
-        if match is None or len(kept) == len(self.outputs):
+        gone = {each.message.reply_to for _, each in self.loans if match and str(each.message.reply_to) == match[1]}
+        kept = [each for each in self.outputs if each.message.destination not in gone]
+        if len(kept) == len(self.outputs):
             return False
-        log.warning("dropping a message for %r, which is gone", match[1])
+        log.warning("dropping a reply for %r, which is gone", str(gone.pop()))
         self.outputs = kept
         return True
 

@@ -14,8 +14,6 @@ _ENDING_CALLS = frozenset(
     | {"tpc_begin", "tpc_prepare", "tpc_commit", "tpc_rollback"}
 )
 _ENDING_SETTINGS = frozenset({"autocommit", "autocommit_mode", "isolation_level"})
-# Through these the server can be told anything, and we do not see what.
-_OPAQUE = frozenset({"pgconn", "blobopen"})
 
 
 def _note(branch: Branch, error: Exception) -> None:
@@ -110,8 +108,6 @@ class GuardedConnection:
         if name == "autocommit":
             return lambda *arguments, **options: refuse_ending("autocommit()")
         branch.used = True
-        if self._watch is not None and name in _OPAQUE:
-            self._watch("")
         is_method = getattr(value, "__self__", None) is branch.link.raw
         return functools.partial(_in_branch, branch, value) if is_method else value
 

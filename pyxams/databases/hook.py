@@ -5,10 +5,10 @@ import weakref
 from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
-from pyxams.calls import ran
+from pyxams.calls import NotRunError, ran
 from pyxams.databases.link import Link, LoginError
 from pyxams.databases.url import DatabaseUrl
-from pyxams.errors import ConnectionLostError, Error, UsageError
+from pyxams.errors import ConnectionLostError, Error
 
 _T = TypeVar("_T")
 
@@ -44,7 +44,7 @@ def connect(
     try:
         connection = ran(url.connect(open_and_note), f"the connect hook of {url}")
         if not isinstance(connection, kind):
-            raise UsageError(
+            raise NotRunError(
                 f"the connect hook of {url} must return a {kind.__module__.partition('.')[0]} connection, "
                 f"not {type(connection).__name__}"
             )

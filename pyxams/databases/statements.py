@@ -28,6 +28,11 @@ _DIAGNOSTICS = re.compile(r"row_count|found_rows|diagnostics|warning|errors|erro
 _FUNCTION_BODY = re.compile(r"\bbegin\s+atomic\b", re.IGNORECASE)
 
 
+def split(sql: str) -> list[str]:
+    """Its statements, less their comments and quoted text."""
+    return [each for each in _INERT.sub(" ", sql).split(";") if each.strip()]
+
+
 def may_set_read_only(sql: str) -> bool:
     return _mentions(sql[:_SHORT])[0]
 

@@ -30,6 +30,9 @@ _SECURITY = re.compile(r"ssl|tls|gss|require|channel_binding", re.IGNORECASE)
 _STRAY_OPTION = re.compile(rf"[&;?](?:use)?(?:{_SECURITY.pattern}|passw|pwd)[\w-]*=", re.IGNORECASE)
 # For libpq, these are optional files, and an empty one is none.
 _MAY_BE_EMPTY = ("sslcert", "sslkey", "sslpassword", "sslrootcert", "sslcrl", "sslcrldir")
+_FREE_TEXT = re.compile(
+    r"(?:^|&)(?:ssl\w+|\w*application_name|options|passfile|host|read_default_file|unix_socket)=[^&]*"
+)
 
 # The application's hook. It is given a function that opens the driver's connection, and returns a connection.
 Connect = Callable[[Callable[..., Any]], Any]
@@ -128,7 +131,9 @@ def _server(kind: str, rest: str) -> DatabaseUrl:
 def _has_split_password(parts: re.Match[str]) -> bool:
     """Whether a later @ could as well end the password, so that what we took for the host is a part of it."""
     database, query = parts["database"], parts["query"] or ""
-    later = "@" in query if database is None else "@" in database or re.search(r"@[^&=]*[/:]", query)
+    later = (
+        "@" in query if database is None else "@" in database or re.search(r"@[^&=]*[/:]", _FREE_TEXT.sub("", query))
+    )
     return parts["password"] is not None and bool(later)
 
 

@@ -16,6 +16,7 @@ from pyxams.errors import ConnectionLostError, Error, HeuristicError, StorageErr
 from pyxams.manager.resources import QueueResource
 from pyxams.manager.runtime import Runtime
 from pyxams.manager.transaction import Transaction
+from pyxams.message.destination import Topic
 from pyxams.message.message import Message
 from pyxams.transports.interface import UnpreparableError
 
@@ -223,6 +224,7 @@ class _Worker:
 def _check_preparable(consumer: Consumer, error: Exception) -> None:
     """Only now is it known that the handler needs two phases, which no message of this source can take part in."""
     if refusal := next((each for each in causes(error) if isinstance(each, UnpreparableError)), None):
-        # A topic would not give them again to a later consumer.
-        consumer._feed.bury_all("its consumer cannot prepare it")
+        if isinstance(consumer.destination, Topic):
+            # It would not give them again to a later consumer.
+            consumer._feed.bury_all("its consumer cannot prepare it")
         raise UsageError(f"cannot go on consuming from {consumer.destination}: {refusal}") from error

@@ -64,6 +64,8 @@ class Lineage:
 
     def objection(self, transaction: str) -> str:
         """Why this log must not decide the transaction, if there is a reason."""
+        if not xids.TRANSACTION_ID.fullmatch(transaction):
+            return ""
         owner, epoch = xids.owner_of(transaction), xids.epoch_of(transaction)
         trace = self._traces.get((owner, self._identity or ""))
         if epoch and self._denied:

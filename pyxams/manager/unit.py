@@ -12,7 +12,7 @@ from pyxams.calls import NotRunError, ran
 from pyxams.databases.branch import Branch as DatabaseBranch
 from pyxams.databases.link import RefusedError
 from pyxams.databases.resource import DatabaseResource
-from pyxams.errors import CannotCommitError, ConnectionLostError, TransactionStateError
+from pyxams.errors import CannotCommitError, ConnectionLostError, StorageError, TransactionStateError
 from pyxams.manager import xids
 from pyxams.manager.branch import Branch, Tie
 from pyxams.manager.ledger import is_fenced
@@ -73,7 +73,7 @@ class MarkedError(Exception):
 def is_outage(error: BaseException | None) -> bool:
     if isinstance(error, XAError):
         return error.code in (codes.XAER_RMFAIL, codes.XA_RBCOMMFAIL, codes.XA_RBTRANSIENT)
-    return isinstance(error, ConnectionLostError | RefusedError)
+    return isinstance(error, ConnectionLostError | StorageError)
 
 
 class Unit:

@@ -84,6 +84,9 @@ def _restore_ours(fields: dict[str, Any], properties: dict[str, Any], ours: dict
         if name.startswith(_ESCAPED):
             # Never in place of what the broker vouches for, such as JMSXUserID.
             properties.setdefault(unquote(name[len(_ESCAPED) :]), value)
+    if _ID in ours and (sender := ours.get(escape("JMSXUserID"))) not in (None, properties.get("JMSXUserID")):
+        # The broker has stamped the copy with the user who made it.
+        properties.setdefault("originalUserID", sender)
     _restore_types(properties, str(ours.get(TYPES, "")))
     fields["_is_copy"] = _ID in ours
     fields["id"] = str(ours.get(_ID) or fields["id"])

@@ -29,8 +29,11 @@ _LIST = re.compile(r"\(.*://|.*,\s*[\w+]+://|[^@?]*://(?:[^@]*@)?[^@?]*,[^@?]*(?
 _WANTS_TLS = re.compile(r"(?:use|require|enable)?(?:ssl|tls)(?:enabled|mode)?|secure")
 _VERIFIES = re.compile(r"verifyhost(?:name)?")
 _SECURITY = re.compile(
-    r"ssl|tls|trust|keystore|cipher|protocols|cert|auth|sasl|snihost|crl|secur|encrypt|^user(?:name)?$|passw|login"
+    r"ssl|tls|trust(?!\w*packages)|keystore|cipher|enabledprotocols|cert|auth|sasl|snihost|crl|secur|encrypt|verify"
+    r"|^user(?:name)?$|pass[wc]|pwd|login"
 )
+_ON = ("", "true", "1", "yes", "on", "enabled", "require", "required")
+_OFF = ("false", "0", "no", "off", "disable", "disabled")
 _ENCODE = "percent-encode any of @ / ? # , ( ) in a user name or password"
 
 
@@ -136,16 +139,21 @@ def _members(text: str) -> list[Endpoint]:
     if not urls or not all("://" in each for each in urls):
         raise UsageError(f"each member of a failover URL is a whole URL, such as tcp://a:61616; {_ENCODE}")
     endpoints = [_endpoint(each) for each in urls]
-    # In Java the login is the connection's, so people write it once.
+    # In Java the login is the connection's, so people write it once. One that was meant for TLS stays within it.
     first = next((each for each in endpoints if each.user is not None), endpoints[0])
-    return [
-        each if each.user is not None else replace(each, user=first.user, password=first.password) for each in endpoints
-    ]
+    login: dict[str, Any] = {"user": first.user, "password": first.password}
+    return [replace(each, **login) if each.user is None and each.tls >= first.tls else each for each in endpoints]
 
 
 def _options(query: str) -> list[tuple[str, str]]:
-    """Artemis parts them with a semicolon too."""
-    return parse_qsl(query.replace(";", "&"), keep_blank_values=True)
+    """Artemis parts them with a semicolon too, and people with whatever they have appended.
+
+    Those that turn TLS on come first, since the others depend on it.
+    """
+    if "@" in query:
+        raise UsageError(f"the options of a broker URL hold no @; {_ENCODE}")
+    options = parse_qsl(re.sub(r"[;?]|,(?=[\w.-]+=)", "&", query), keep_blank_values=True)
+    return sorted(options, key=lambda option: not _WANTS_TLS.fullmatch(_bare(option[0])))
 
 
 def _endpoint(url: str) -> Endpoint:
@@ -170,8 +178,7 @@ def _endpoint(url: str) -> Endpoint:
         user=None if parts.username is None else unquote(parts.username),
         password=None if parts.password is None else unquote(parts.password),
     )
-    # Those that turn TLS on come first, since the others depend on it.
-    for key, text in sorted(_options(parts.query), key=lambda option: not _WANTS_TLS.fullmatch(_bare(option[0]))):
+    for key, text in _options(parts.query):
         endpoint = _heed(endpoint, key, text)
     return endpoint
 
@@ -184,15 +191,14 @@ def _bare(option: str) -> str:
 def _heed(endpoint: Endpoint, option: str, text: str) -> Endpoint:
     """Another client's option. One that asks for security is honoured or refused, and any other is ignored."""
     name, value = _bare(option), text.strip().lower()
-    off, on = value in ("false", "0", "no", "off", "disable", "disabled"), value in ("true", "1", "yes", "on")
-    if _WANTS_TLS.fullmatch(name) and not off:
-        return replace(endpoint, tls=True, verify_host=endpoint.verify_host or "verify" in value)
-    if endpoint.tls and _VERIFIES.fullmatch(name) and on:
+    if _WANTS_TLS.fullmatch(name) and (value in _ON or value.startswith("verify")):
+        return replace(endpoint, tls=True, verify_host=endpoint.verify_host or value.startswith("verify"))
+    if endpoint.tls and _VERIFIES.fullmatch(name) and value in _ON:
         return replace(endpoint, verify_host=True)
-    weakens = off or name == "trustall"
+    weakens = value in _OFF or name == "trustall"
     # Python speaks no older TLS than these.
     satisfied = endpoint.tls and name == "enabledprotocols" and {"tlsv1.2", "tlsv1.3"} <= set(value.split(","))
-    if (_VERIFIES.fullmatch(name) or _SECURITY.search(name)) and not weakens and not satisfied:
+    if _SECURITY.search(name) and not weakens and not satisfied:
         raise UsageError(
             f"pyxams cannot honour the URL option {option!r}, and will not connect without it. Use ssl:// or "
             "stomp+ssl://, give certificates and protocols in an ssl_context, and write a login as user:password@host"

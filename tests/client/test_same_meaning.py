@@ -6,6 +6,7 @@ import pytest
 
 import pyxams
 from pyxams.client import gaps
+from pyxams.transports.stomp.translation import Parcel, open_parcel, to_parcel
 from tests.support import outside
 from tests.support.clients import branch, take, take_bodies
 from tests.support.waiting import wait_for
@@ -136,6 +137,8 @@ def test_a_group_goes_on_loudly_if_its_message_never_comes_back(target, connect,
     session.xa_resource.prepare(xid)
     wait_for(lambda: time.time() > fleeting.expires)
     session.xa_resource.rollback(xid)
+    # Only polling, so that the consumer itself never waits.
+    wait_for(lambda: consumer.wait(0))
     assert commit_each(session, consumer, 1) == ["next"] and "out of order" in caplog.text
 
 
@@ -156,3 +159,39 @@ def test_a_reply_to_a_requester_that_has_left_fails_nothing(target, connect, que
         assert session.xa_resource.prepare(xid) == pyxams.XA_OK
         session.xa_resource.commit(xid)
     assert (outside.bodies(target.broker, queue), outside.bodies(target.broker, out)) == ([], ["kept", "kept"])
+
+
+@on_classic
+def test_another_clients_group_is_noticed_when_its_second_message_comes_late(target, connect, queue):
+    outside.put(target.broker, queue, EVENTS[:1], JMSXGroupID="order-17")
+    session = connect(target, redelivery=pyxams.RedeliveryPolicy(delay=2)).xa_session()
+    consumer = session.consumer(queue)
+    for _ in range(2):
+        undo_after_prepare(session, consumer)
+    assert not consumer.wait(0.2)
+    outside.put(target.broker, queue, EVENTS[1:], JMSXGroupID="order-17")
+    assert commit_each(session, consumer, 3) == EVENTS
+
+
+@pytest.mark.targets("classic6-stomp")
+def test_two_branches_of_a_group_come_back_in_order_whichever_rolls_back_first(target, connect, queue):
+    for body in EVENTS:
+        connect(target).session(transacted=False).send(queue, body, group_id="order-17")
+    session, xids = connect(target).xa_session(), []
+    consumer = session.consumer(queue)
+    for _ in range(2):
+        with branch(session) as xid:
+            take(consumer)
+        session.xa_resource.prepare(xid)
+        xids.append(xid)
+    for xid in reversed(xids):
+        session.xa_resource.rollback(xid)
+    assert commit_each(session, consumer, 3) == EVENTS
+
+
+def test_a_copy_that_the_broker_stamps_anew_still_names_its_first_sender():
+    first = pyxams.Message(body="x", destination=pyxams.Queue("q"), id="ID:1", properties={"JMSXUserID": "alice"})
+    for _ in range(2):
+        head, body = to_parcel(first)
+        first = open_parcel(Parcel(b"JMSXUserID:worker\n" + head, body))
+        assert first.properties == {"JMSXUserID": "worker", "originalUserID": "alice"}

@@ -2,6 +2,7 @@ import json
 
 import pytest
 import sqlalchemy
+from psycopg import sql
 from sqlalchemy import JSON, String, exc, func, select, text
 from sqlalchemy.orm import DeclarativeBase, Mapped, Session, mapped_column, sessionmaker
 
@@ -285,6 +286,7 @@ def test_a_write_on_the_drivers_own_objects_is_not_committed_after_its_rollback(
         copy,
         lambda raw: raw.cursor().execute(insert),
         lambda raw: raw.execute(insert),
+        lambda raw: raw.execute(f"select 1; {insert}"),
         lambda raw: raw.pgconn.exec_(insert.encode()),
     ):
         with pytest.raises(pyxams.CannotCommitError), shop.tm.transaction(), Session(shop.engine) as session:
@@ -294,3 +296,20 @@ def test_a_write_on_the_drivers_own_objects_is_not_committed_after_its_rollback(
         with session.connection().connection.cursor().copy("copy invoices to stdout") as rows:
             assert list(rows) == []
         session.rollback()
+
+
+@pytest.mark.parametrize("shop", ["postgresql"], indirect=True)
+def test_quoting_and_comments_are_no_writes(shop):
+    with shop.tm.transaction() as transaction:
+        with shop.engine.connect() as connection:
+            raw = connection.connection.dbapi_connection
+            raw.cursor().execute(f"-- a report; of sorts\nselect ';' from {sql.Identifier('invoices').as_string(raw)};")
+        assert transaction.status == "active"
+
+
+def test_what_a_connect_listener_notes_is_there_at_checkout(shop):
+    seen = []
+    sqlalchemy.event.listen(shop.engine, "connect", lambda connection, record: record.info.update(pid=7))
+    sqlalchemy.event.listen(shop.engine, "checkout", lambda connection, record, proxy: seen.append(record.info["pid"]))
+    with shop.engine.connect(), shop.engine.connect():
+        assert seen == [7, 7]

@@ -141,3 +141,10 @@ def test_mysqls_default_login_works_without_tls(mysql, tmp_path, unique):
     for sql in (f"create user {user} identified by 'p@ss'", f"grant all on *.* to {user}"):
         Database(mysql.server, None).query(sql)
     assert ask(f"{mysql.url}?ssl_disabled=true".replace("root@", f"{user}:p%40ss@"), tmp_path) == 1
+
+
+@pytest.mark.parametrize(
+    ("key", "value"), [("sslrootcert", "/home/me@corp/ca.pem"), ("application_name", "celery@box:1")]
+)
+def test_an_at_sign_in_a_known_option_stays_there(key, value):
+    assert parse_database_url(f"postgresql://ann:secret@db/shop?{key}={value}").options == {key: value}

@@ -181,3 +181,19 @@ def test_a_topic_that_stomp_cannot_prepare_stops_the_worker_and_keeps_the_messag
         stopped.set()
         thread.join()
     assert (set(dead(shop)), shop.rows()) == ({"one"}, [])
+
+
+def test_it_dead_letters_nothing_of_a_queue_whose_handler_also_read_a_topic(make_shop, connect):
+    shop = make_shop("sqlite")
+    shop.put("one", "two")
+    tm, topic = shop.open(), f"topic://{shop.orders}"
+
+    def handler(order):
+        with tm.session("mq").consumer(topic) as prices:
+            connect(shop.target).session(transacted=False).send(topic, "price")
+            handle(tm, prices.receive(timeout=20).body, shop.invoices)
+
+    with pytest.raises(pyxams.UsageError, match="virtual topic"):
+        tm.consume("mq", shop.orders, handler, redelivery=policy(shop, 6))
+    tm.close()
+    assert (shop.settled()["orders"], dead(shop)) == (["one", "two"], [])

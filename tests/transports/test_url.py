@@ -75,8 +75,11 @@ def test_bad_options_are_refused_before_any_socket_opens(options):
         ),
         *("tcp://a?verifyHost=true;sslEnabled=true", "failover:(tcp://a,tcp://b)?nested.sslEnabled=TRUE"),
         *("failover:(ssl://a?socket.verifyHostName=true)", "tcp://a?ssl-mode=REQUIRED"),
+        *("tcp://a?ha=true?sslEnabled=true", "tcp://a?ha=true,sslEnabled=true"),
+        "failover:(tcp://a)?verifyHost=true&sslEnabled=true",
     ],
 )
+@pytest.mark.filterwarnings("ignore:pyxams does not honour")
 def test_an_option_that_asks_for_tls_gets_it(url):
     assert all(endpoint.tls for endpoint in parse_url(url).endpoints)
 
@@ -96,6 +99,9 @@ def test_no_byte_leaves_in_plain_text_when_an_option_asks_for_tls(classic6, tran
         ("ssl://a?socket.enabledProtocols=TLSv1.3", "enabledProtocols"),
         ("failover:(ssl://a)?nested.socket.enabledCipherSuites=X", "enabledCipherSuites"),
         ("tcp://a?socket.verifyHostName=true", "verifyHostName"),
+        ("ssl://a?ssl=/etc/ca.pem", "'ssl'"),
+        ("tcp://a?transport.verifyPeer=true", "verifyPeer"),
+        ("failover:tcp://u:123?secret@a:61616", "percent-encode"),
         ("tcp://a?jms.password=secret", "jms.password"),
         ("tcp://u:secret@a:1,tcp://b:2", r"failover:\("),
         ("(tcp://a:1,tcp://b:2)?ha=true", r"failover:\("),
@@ -127,3 +133,13 @@ def test_members_may_end_in_a_comma_have_one_in_an_option_and_share_a_login():
         ("c", "v", "q"),
     ]
     assert parse_url("tcp://u:a,b@host").endpoints[0].password == "a,b"
+
+
+def test_a_login_that_was_meant_for_tls_is_not_given_to_a_plain_member():
+    assert [each.password for each in parse_url("failover:(ssl://u:p@a,tcp://b,ssl://c)").endpoints] == ["p", None, "p"]
+
+
+@pytest.mark.parametrize("option", ["jms.trustAllPackages=true", "protocols=OPENWIRE", "socket.verifyHostName=false"])
+def test_an_option_that_asks_for_no_security_is_only_named(option):
+    with pytest.warns(UserWarning, match="does not honour"):
+        parse_url(f"ssl://a?{option}")

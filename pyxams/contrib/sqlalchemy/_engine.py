@@ -17,6 +17,7 @@ from sqlalchemy.pool import QueuePool
 from sqlalchemy.pool.base import _ConnectionRecord
 
 from pyxams.contrib.sqlalchemy._listeners import Listeners
+from pyxams.databases import statements
 from pyxams.databases.branch import Branch
 from pyxams.databases.guard import GuardedConnection
 from pyxams.errors import TransactionStateError, UsageError
@@ -76,13 +77,14 @@ def discarded(level: Level, what: str) -> None:
 class _Pool(QueuePool):
     def _create_connection(self) -> Any:
         dialect: Any = self._dialect
-        if not dialect.listeners.have_run:
+        if not dialect.listeners.have_all_run():
             # The dialect learns about the database from the first real connection, and only a transaction has one.
             with contextlib.nullcontext() if dialect.tm.current() else dialect.tm.transaction():
                 dialect.branch()
         # Not connected by SQLAlchemy, whose "connect" event is for the real connections.
         record = _ConnectionRecord(self, connect=False)
         record.dbapi_connection, record.starttime = StandIn(dialect), time.time()
+        record.info.update(dialect.listeners.info)
         return record
 
 
@@ -103,7 +105,7 @@ class StandIn:
 
     def note(self, statement: str) -> None:
         levels = self._dialect.unit().levels
-        if levels[-1] not in self._written and not _READS.match(statement):
+        if levels[-1] not in self._written and not (statement and all(map(_READS.match, statements.split(statement)))):
             self._written = {key: way for key, way in self._written.items() if way[0].transaction._is_open}
             self._written[levels[-1]] = list(levels)
 
@@ -119,7 +121,11 @@ class StandIn:
     close = rollback
 
     def __getattr__(self, name: str) -> Any:
-        return getattr(self._guarded, name)
+        value = getattr(self._guarded, name)
+        # Through these the database can be told anything, and we do not see what.
+        if name in ("pgconn", "blobopen"):
+            self.note("")
+        return value
 
     def __setattr__(self, name: str, value: Any) -> None:
         if name.startswith("_"):

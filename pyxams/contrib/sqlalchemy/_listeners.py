@@ -22,12 +22,17 @@ Listener = Callable[[Any, Any], object]
 
 class Listeners:
     def __init__(self, engine: Engine) -> None:
-        self.have_run = False
+        # What they have put in their connection's record, for the listeners of other events to find.
+        self.info: dict[Any, Any] = {}
+        self._ever: list[Listener] = []
         self._engine = engine
         # Those that each link has had for good, and those that a branch has had until it ends.
         self._served: weakref.WeakKeyDictionary[Link | Branch, list[Listener]] = weakref.WeakKeyDictionary()
         # The dialect must know the database before any other thread goes on.
         self._first = threading.RLock()
+
+    def have_all_run(self) -> bool:
+        return all(each in self._ever for each in self._due())
 
     def before_branch(self, link: Link) -> None:
         """As SQLAlchemy does it: on the driver's connection, outside any transaction."""
@@ -56,15 +61,16 @@ class Listeners:
         def call(listeners: list[Listener]) -> None:
             for listener in listeners:
                 ran(listener(connection, record), "an SQLAlchemy connect listener")
+            self.info |= record.info
+            self._ever += [each for each in listeners if each not in self._ever]
 
         with self._first:
-            if not self.have_run:
+            if not self._ever:
                 if self._engine.dialect.dispatch.do_connect:
                     warnings.warn(
                         "pyxams makes the connections, so do_connect never runs; use its connect hook", stacklevel=1
                     )
                 call([*pool.dispatch.first_connect, *listeners])
-                self.have_run = True
                 return
         call(listeners)
 
