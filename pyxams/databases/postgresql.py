@@ -1,8 +1,4 @@
-"""PostgreSQL through psycopg 3.
-
-A pooler may give each transaction another session, and a failover another server. So every setting is local to its
-transaction, and what an answer means is checked in the transaction that gives it.
-"""
+"""The verbs of a branch in PostgreSQL, through psycopg 3."""
 
 import binascii
 import contextlib
@@ -11,16 +7,16 @@ import threading
 import time
 import weakref
 from base64 import b64decode, b64encode
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import psycopg
 from psycopg import pq
 
 from pyxams.databases import pg_commits, pg_login
-from pyxams.databases.deadlines import deadlines
-from pyxams.databases.libpq import Line, Results, ServerError, bind, demand, literal
-from pyxams.databases.link import ENDED_EARLY, Link, NoAnswerError, RefusedError, Rows, Statement
+from pyxams.databases.libpq import Results, ServerError, bind, demand
+from pyxams.databases.link import ENDED_EARLY, NoAnswerError, RefusedError, Statement
+from pyxams.databases.pg_checked import OTHER_STORE, SYNCED, CheckedLink
 from pyxams.databases.pg_commits import LIFE, OWN_LEVEL
 from pyxams.databases.pg_limits import Limits
 from pyxams.databases.url import DatabaseUrl
@@ -36,14 +32,8 @@ _FRESH = 0.02
 
 _marks = itertools.count(1)
 
-# A commit that waits for the disk and for any synchronous standby, and says so if that wait is cancelled.
-_SYNCED = (
-    "SET LOCAL client_min_messages = warning; "
-    "SELECT set_config('synchronous_commit', 'on', true) WHERE current_setting('synchronous_commit') <> 'remote_apply'"
-)
 _SYNC_SETTINGS = ["SHOW synchronous_commit", "SHOW synchronous_standby_names", "SHOW client_min_messages"]
-_OTHER_TRANSACTION, _OTHER_STORE, _STANDBY = "another transaction", "another server", "a standby"
-_REPLACED = "the server was replaced meanwhile"
+_OTHER_TRANSACTION = "another transaction"
 
 
 def gid(xid: Xid) -> str:
@@ -60,43 +50,20 @@ def xid_of(text: str) -> Xid | None:
     return xid if gid(xid) == text else None
 
 
-class PostgresLink(Link):
-    driver = psycopg.Connection
+class PostgresLink(CheckedLink):
     overlaps = True
-    check = staticmethod(pg_login.check)
 
     def __init__(self, url: DatabaseUrl, timeout: float, *, private: bool, raw: Any = None) -> None:
         """`raw` is a connection to use in place of a new one."""
-        self._url = url
-        self._timeout = timeout
-        self.raw = raw or pg_login.connect(url, timeout, private=private)
-        super().__init__()
-        self._pg: pq.abc.PGconn = self.raw.pgconn
-        self._line = Line(self.raw, url, timeout, self.close)
+        super().__init__(url, timeout, raw or pg_login.connect(url, timeout, private=private))
+        self._limits = Limits(self._pg.server_version, on_linux=self._server.on_linux)
         self._cursors: weakref.WeakSet[psycopg.ServerCursor[Any]] = weakref.WeakSet()
         # The value of pyxams.branch in the open transaction, and in no other on this connection.
         self._mark = ""
         self._patience = self._ahead_since = 0.0
         self._opened: Results = []
-        # The server's life and its standbys, as the last `transact` found them.
-        self._seen: Sequence[str] = ("0", "")
         # Something is left in the session that the next transaction must not find.
         self._spoilt = False
-        self._describe()
-
-    def confirm(self) -> None:
-        if self.pooled:
-            self._exchange(f"SELECT {self._same_store}")
-
-    def configure(self, setup: Callable[[Any], object]) -> None:
-        self.fall_back()
-        with self._timed():
-            setup(self.raw)
-        pg_login.settle(self.raw, self._url, self._timeout)
-        self._describe()
-
-    def execute(self, sql: str) -> Rows:
-        return self._line.rows(self._exchange(sql)[-1])
 
     def is_reusable(self) -> bool:
         expected = _IDLE if self.ahead_for is None else _IN_TRANSACTION
@@ -126,11 +93,6 @@ class PostgresLink(Link):
             finally:
                 self.raw.lock.release()
 
-    def fall_back(self) -> None:
-        if self.ahead_for is not None:
-            self.ahead_for = None
-            self._line.exchange("ROLLBACK")
-
     def is_open(self) -> bool:
         return not self.closed and self._pg.transaction_status in (_IN_TRANSACTION, _FAILED, _ACTIVE)
 
@@ -151,7 +113,7 @@ class PostgresLink(Link):
     def commit(self, xid: Xid, statements: Sequence[Statement] = (), *, ahead: bool = False) -> None:
         # One request, so a paused process never holds the locks that the statements take.
         ours = [self._own_role, *map(bind, statements)] if statements else []
-        self._conclude([*ours, _SYNCED, "COMMIT"], ahead=ahead)
+        self._conclude([*ours, SYNCED, "COMMIT"], ahead=ahead)
 
     def rollback(self, xid: Xid) -> None:
         self._close_cursors()
@@ -172,7 +134,7 @@ class PostgresLink(Link):
         trace = [pg_commits.insertion(self.commits)] if self.commits and not self.may_be_read_only else []
         try:
             # In a failed transaction PREPARE would roll back and report success. The check before it fails there.
-            number, life = self._conclude([self._own_role, *trace, _SYNCED, f"PREPARE TRANSACTION '{name}'"], meanwhile)
+            number, life = self._conclude([self._own_role, *trace, SYNCED, f"PREPARE TRANSACTION '{name}'"], meanwhile)
         except ServerError as error:
             disabled = error.state == "55000" and "max_prepared_transactions" in str(error)
             if (disabled and self.can_prepare) or "pyxams_commits" in str(error):
@@ -214,33 +176,6 @@ class PostgresLink(Link):
         )
         return {xid: float(age) for text, age in rows if (xid := xid_of(text))}
 
-    def fate(self, evidence: str) -> bool | None:
-        self.fall_back()
-        with self._heeding_demands():
-            committed, self._seen = pg_commits.fate(self._line, evidence, self._on_primary)
-        self.await_standbys()
-        return committed
-
-    def find_commits(self) -> None:
-        self.fall_back()
-        self.commits = pg_commits.find_table(self._line, create=True)
-
-    def prune_commits(self) -> None:
-        self.fall_back()
-        pg_commits.prune(self._line)
-
-    def transact(self, statements: Sequence[Statement], patience: float | None = None) -> list[Rows]:
-        # The statements of one request are one transaction. The first of the caller's may still set its level.
-        wait = round(1000 * (self._timeout / 2 if patience is None else patience))
-        request = [OWN_LEVEL, f"SET LOCAL lock_timeout = {wait}", *map(bind, statements), _SYNCED, self._on_primary]
-        results = self._exchange("; ".join(request))
-        self._seen = self._line.rows(results[-1])[0]
-        return [self._line.rows(result) for result in results[2:-3]]
-
-    def await_standbys(self) -> None:
-        if self._seen[1]:
-            self._write_through(f"{LIFE} = {int(self._seen[0])}")
-
     def track(self, cursor: Any) -> None:
         if isinstance(cursor, psycopg.ServerCursor):
             self._cursors.add(cursor)
@@ -251,25 +186,6 @@ class PostgresLink(Link):
             with contextlib.suppress(psycopg.Error):
                 self.raw.cancel_safe(timeout=2)
         self._hang_up()
-
-    def fileno(self) -> int | None:
-        return None if self.closed or self.raw.closed else self._line.socket
-
-    def _describe(self) -> None:
-        server = pg_login.describe(self.raw, self._line, self._url)
-        self.identity, self.can_prepare, self.pooled = server.identity, server.can_prepare, server.backend is None
-        self._limits = Limits(self._pg.server_version, on_linux=server.on_linux)
-        # A session never leaves its database, and its process is quicker to check.
-        same = f"{pg_login.STORE} = '{self.identity}'" if self.pooled else f"pg_backend_pid() = {server.backend}"
-        self._same_store = demand(same, _OTHER_STORE)
-        self._on_primary = (
-            f"SELECT {LIFE}, current_setting('synchronous_standby_names'), {self._same_store}, "
-            f"{demand('NOT pg_is_in_recovery()', _STANDBY)}"
-        )
-        # A role that the application took may not write a marker, and would own the prepared branch, which we could
-        # then never finish. Its deferred triggers run first, so that they do not get our rights.
-        scope = "LOCAL" if self.pooled else "SESSION"
-        self._own_role = f"SET CONSTRAINTS ALL IMMEDIATE; SET {scope} role = {literal(server.role)}"
 
     def _begin(self) -> str:
         """As psycopg would spell it for this connection."""
@@ -328,7 +244,7 @@ class PostgresLink(Link):
         except ServerError as error:
             if not error.before and error.is_about(_OTHER_TRANSACTION):
                 raise RefusedError(ENDED_EARLY, code=codes.XA_RBPROTO) from None
-            if not error.before and error.is_about(_OTHER_STORE):
+            if not error.before and error.is_about(OTHER_STORE):
                 self.close()
                 raise RefusedError(f"{self._url} now leads to another server", code=codes.XA_RBTRANSIENT) from None
             raise
@@ -348,11 +264,6 @@ class PostgresLink(Link):
             # Or the decision could be dropped, and a failover then bring the branch back to be rolled back.
             self._write_through(f"NOT EXISTS (SELECT FROM pg_prepared_xacts WHERE gid = '{name}')")
 
-    def _write_through(self, condition: str) -> None:
-        """Commit a record that means nothing. Once the standbys have it, they have all that came before."""
-        write = f"SELECT {demand(condition, _REPLACED)}, pg_logical_emit_message(true, 'pyxams', '')"
-        self._exchange(f"{OWN_LEVEL}; {self._on_primary}; {_SYNCED}; {write}")
-
     def _run_ahead(self, request: list[str], *, alone: bool) -> Results:
         """Commit, and begin the next transaction, which may fail and do no harm. `alone` sends a pipeline."""
         sent, opening = time.monotonic(), self._opening()
@@ -366,51 +277,3 @@ class PostgresLink(Link):
             return list(error.before)
         self.ahead_for, self._ahead_since, self._opened = threading.get_ident(), sent, results[-len(opening) :]
         return results
-
-    def _exchange(self, request: str) -> Results:
-        with self._heeding_demands():
-            return self._send(request)
-
-    def _send(self, request: str | list[str], meanwhile: Callable[[], None] | None = None) -> Results:
-        if self.closed:
-            raise NoAnswerError(f"the connection to {self._url} is closed")
-        if self.ahead_for is not None:
-            self.fall_back()
-        return self._line.exchange(request, meanwhile)
-
-    @contextlib.contextmanager
-    def _heeding_demands(self) -> Iterator[None]:
-        """In each case a new connection may do better."""
-        try:
-            yield
-        except ServerError as error:
-            if error.is_about(_OTHER_STORE) or error.is_about(_REPLACED):
-                self.close()
-                raise NoAnswerError(f"{self._url} now leads to another server") from None
-            if error.is_about(_STANDBY):
-                self.close()
-                raise RefusedError(f"{self._url} is a standby", "standby", codes.XA_RBTRANSIENT) from None
-            if error.state == "25006":
-                self.close()
-            raise
-
-    @contextlib.contextmanager
-    def _through_psycopg(self) -> Iterator[None]:
-        """For a statement of ours that the driver must see."""
-        try:
-            with self._timed():
-                yield
-        except psycopg.Error as error:
-            if error.sqlstate and not self.raw.closed:
-                raise RefusedError(f"{self._url}: {error}") from error
-            self.close()
-            raise NoAnswerError(f"lost the connection to {self._url}: {error}") from None
-
-    @contextlib.contextmanager
-    def _timed(self) -> Iterator[None]:
-        """psycopg's own waits have no timeout."""
-        deadlines.set(self._line, time.monotonic() + self._timeout, self._hang_up)
-        try:
-            yield
-        finally:
-            deadlines.cancel(self._line)
