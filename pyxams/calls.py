@@ -5,6 +5,7 @@ import inspect
 import threading
 from collections.abc import AsyncGenerator, Awaitable, Callable, Coroutine, Generator
 from contextlib import AbstractContextManager
+from types import CodeType
 from typing import Any, Generic, TypeVar, cast
 
 from pyxams.errors import CannotCommitError, UsageError
@@ -12,7 +13,7 @@ from pyxams.errors import CannotCommitError, UsageError
 _T = TypeVar("_T")
 _F = TypeVar("_F", bound=Callable[..., Any])
 
-_DEFERRING = (inspect.iscoroutinefunction, inspect.isgeneratorfunction, inspect.isasyncgenfunction)
+_DEFERRING = inspect.CO_COROUTINE | inspect.CO_GENERATOR | inspect.CO_ASYNC_GENERATOR
 _DEFERRED = (Awaitable, Generator, AsyncGenerator)
 _CURE = "pyxams neither awaits nor iterates it, so its work would not be in the transaction. Use a plain function"
 
@@ -29,7 +30,10 @@ def check_plain(function: object, role: str) -> None:
     """Refuse what is known by its definition. `ran` catches the same behind a lambda or a decorator."""
     if not callable(function):
         raise UsageError(f"{role} is a function, not {type(function).__name__}")
-    if any(check(each) for check in _DEFERRING for each in (function, type(function).__call__)):
+    while isinstance(function, functools.partial):
+        function = function.func
+    code = getattr(function, "__code__", None) or getattr(type(function).__call__, "__code__", None)
+    if isinstance(code, CodeType) and code.co_flags & _DEFERRING:
         raise NotRunError(f"{role} is a coroutine or generator function; {_CURE}")
 
 

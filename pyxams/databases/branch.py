@@ -75,8 +75,8 @@ class Branch:
         effect = statements.effect_of(sql, several=self.database.url.kind == "postgresql")
         if effect is Effect.ENDS:
             refuse_ending("this SQL")
-        if statements.may_set_read_only(sql):
-            self.link.may_be_read_only = True
+        if statements.mentions_settings(sql):
+            self.link.may_be_read_only = self.link.may_be_changed = True
         now = time.monotonic()
         if now - self._limited > GRACE and not statements.looks_back(sql):
             self._limited = now

@@ -1,7 +1,6 @@
 """Our own requests to PostgreSQL, through psycopg's libpq layer: statements share a round trip, and waits time out."""
 
 import contextlib
-import functools
 import time
 from collections.abc import Callable, Sequence
 
@@ -66,14 +65,15 @@ class Line:
         self.readable = poller(read=(self.socket,))
         self._info = raw.info
         self._unreplicated = False
+        self._handler = self._pg.notice_handler
         self._url = url
         self._timeout = timeout
         self._hang_up = hang_up
 
     def exchange(self, request: str | Sequence[str], meanwhile: Callable[[], None] | None = None) -> Results:
         """Several strings go as a pipeline, for a statement that must be alone. `meanwhile` runs before the wait."""
-        handler, self._unreplicated = self._pg.notice_handler, False
-        self._pg.notice_handler = functools.partial(self._notice, handler)
+        self._handler, self._unreplicated = self._pg.notice_handler, False
+        self._pg.notice_handler = self._notice
         try:
             results = self._query(request, meanwhile) if isinstance(request, str) else self._pipeline(request)
         except (psycopg.Error, OSError) as error:
@@ -83,7 +83,7 @@ class Line:
             self._hang_up()
             raise
         finally:
-            self._pg.notice_handler = handler
+            self._pg.notice_handler = self._handler
         if self._unreplicated:
             self._hang_up()
             raise NoAnswerError(f"the wait of {self._url} for its standby was cancelled, so a failover may undo this")
@@ -102,11 +102,11 @@ class Line:
     def _encode(self, sql: str) -> bytes:
         return sql.encode("ascii" if sql.isascii() else self._info.encoding)
 
-    def _notice(self, handler: Callable[[pq.abc.PGresult], None] | None, notice: pq.abc.PGresult) -> None:
+    def _notice(self, notice: pq.abc.PGresult) -> None:
         # The server then reports success, with only this warning. The function's name is the same in any language.
         self._unreplicated |= notice.error_field(pq.DiagnosticField.SOURCE_FUNCTION) == b"SyncRepWaitForLSN"
-        if handler is not None:
-            handler(notice)
+        if self._handler is not None:
+            self._handler(notice)
 
     def _query(self, sql: str, meanwhile: Callable[[], None] | None) -> Results:
         pg = self._pg

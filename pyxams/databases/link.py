@@ -63,6 +63,8 @@ class Link(ABC):
     pooled = False
     # A hint that spares most transactions the question. A wrong one costs a rollback at worst.
     may_be_read_only = False
+    # The application's SQL has mentioned a setting that the next transaction begins with.
+    may_be_changed = False
     # The full name of `pyxams_commits`, and when `find_commits` was last tried.
     commits: str | None = None
     sought = -math.inf

@@ -20,10 +20,10 @@ from pyxams.databases.pg_commits import LIFE, OWN_LEVEL
 from pyxams.databases.url import DatabaseUrl
 from pyxams.xa import codes
 
-# A commit that waits for the disk and for any synchronous standby, and says so if that wait is cancelled.
+# Two columns, after which the commit waits for the disk and any synchronous standby, and says if that is cancelled.
 SYNCED = (
-    "SET LOCAL client_min_messages = warning; "
-    "SELECT set_config('synchronous_commit', 'on', true) WHERE current_setting('synchronous_commit') <> 'remote_apply'"
+    "set_config('client_min_messages', 'warning', true), set_config('synchronous_commit', "
+    "CASE current_setting('synchronous_commit') WHEN 'remote_apply' THEN 'remote_apply' ELSE 'on' END, true)"
 )
 OTHER_STORE, _STANDBY, _REPLACED = "another server", "a standby", "the server was replaced meanwhile"
 
@@ -80,10 +80,15 @@ class CheckedLink(Link):
     def transact(self, statements: Sequence[Statement], patience: float | None = None) -> list[Rows]:
         # The statements of one request are one transaction. The first of the caller's may still set its level.
         wait = round(1000 * (self._timeout / 2 if patience is None else patience))
-        request = [OWN_LEVEL, f"SET LOCAL lock_timeout = {wait}", *map(bind, statements), SYNCED, self._on_primary]
+        request = [
+            OWN_LEVEL,
+            f"SET LOCAL lock_timeout = {wait}",
+            *map(bind, statements),
+            f"{self._on_primary}, {SYNCED}",
+        ]
         results = self._exchange("; ".join(request))
         self._seen = self._line.rows(results[-1])[0]
-        return [self._line.rows(result) for result in results[2:-3]]
+        return [self._line.rows(result) for result in results[2:-1]]
 
     def await_standbys(self) -> None:
         if self._seen[1]:
@@ -110,7 +115,7 @@ class CheckedLink(Link):
     def _write_through(self, condition: str) -> None:
         """Commit a record that means nothing. Once the standbys have it, they have all that came before."""
         write = f"SELECT {demand(condition, _REPLACED)}, pg_logical_emit_message(true, 'pyxams', '')"
-        self._exchange(f"{OWN_LEVEL}; {self._on_primary}; {SYNCED}; {write}")
+        self._exchange(f"{OWN_LEVEL}; {self._on_primary}, {SYNCED}; {write}")
 
     def _exchange(self, request: str) -> Results:
         with self._heeding_demands():

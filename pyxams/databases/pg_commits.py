@@ -14,7 +14,7 @@ from pyxams.databases.link import RefusedError, check_commits_version
 from pyxams.xa import codes
 from pyxams.xa.codes import XAError
 
-LIFE = "(extract(epoch FROM pg_postmaster_start_time()) * 1000000)::bigint"
+LIFE = "(date_part('epoch', pg_postmaster_start_time()) * float8 '1e6')::bigint"
 CREATE = (
     "CREATE TABLE IF NOT EXISTS pyxams_commits (life bigint, number bigint, PRIMARY KEY (life, number)); "
     "INSERT INTO pyxams_commits VALUES (0, 1) ON CONFLICT DO NOTHING"
@@ -48,9 +48,7 @@ def find_table(line: Line, *, create: bool) -> str | None:
 
 
 def insertion(table: str) -> str:
-    """For a transaction that is about to prepare. One that has written nothing stays so."""
-    number = "pg_current_xact_id_if_assigned()"
-    return f"INSERT INTO {table} SELECT {LIFE}, {number}::text::bigint WHERE {number} IS NOT NULL"
+    return f"INSERT INTO {table} VALUES ({LIFE}, pg_current_xact_id()::text::bigint)"
 
 
 def prune(line: Line) -> None:

@@ -24,16 +24,17 @@ class Limits:
         self._names += [_WHOLE] * (version >= 170000)
         self._restart = [f"SET LOCAL {_WHOLE} = 0"] * (version >= 170000)
         self.showing = [f"SHOW {name}" for name in self._names]
-        # What the last transaction found. It only saves a round trip, since each one looks for itself.
+        # The session's own, as last shown.
         self._expected: Sequence[bytes | None] = [b"0"] * len(self._names)
         self._seconds = 0.0
 
     def opening(self, seconds: float) -> list[str]:
         self._seconds = seconds
-        return [*self.showing, *self._restart, *self.setting(self._expected, seconds)]
+        return [*self._restart, *self.setting(self._expected, seconds)]
 
-    def corrections(self, shown: Sequence[bytes | None], seconds: float) -> list[str]:
-        """What is left to run, given the answers to `opening` and the time that the transaction really has."""
+    def corrections(self, shown: Sequence[bytes | None] | None, seconds: float) -> list[str]:
+        """What is left to run after `opening`, given any answers to `showing` and the time that is really left."""
+        shown = shown or self._expected
         if shown == self._expected and abs(seconds - self._seconds) < GRACE / 2:
             return []
         self._expected = shown

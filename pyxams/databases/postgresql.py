@@ -3,6 +3,7 @@
 import binascii
 import contextlib
 import itertools
+import math
 import threading
 import time
 import weakref
@@ -32,7 +33,9 @@ _FRESH = 0.02
 
 _marks = itertools.count(1)
 
-_SYNC_SETTINGS = ["SHOW synchronous_commit", "SHOW synchronous_standby_names", "SHOW client_min_messages"]
+_SYNC_SETTINGS = ["SHOW synchronous_standby_names", "SHOW synchronous_commit", "SHOW client_min_messages"]
+# The session's own limits and mode are looked at this often, and after any SQL that mentions them.
+_LOOK_AGAIN = 1.0
 _OTHER_TRANSACTION = "another transaction"
 
 
@@ -64,6 +67,12 @@ class PostgresLink(CheckedLink):
         self._opened: Results = []
         # Something is left in the session that the next transaction must not find.
         self._spoilt = False
+        self._has_standbys = self._begins_read_only = self._looking = False
+        self._looked = -math.inf
+
+    def configure(self, setup: Callable[[Any], object]) -> None:
+        self.may_be_changed = True
+        super().configure(setup)
 
     def is_reusable(self) -> bool:
         expected = _IDLE if self.ahead_for is None else _IN_TRANSACTION
@@ -113,7 +122,7 @@ class PostgresLink(CheckedLink):
     def commit(self, xid: Xid, statements: Sequence[Statement] = (), *, ahead: bool = False) -> None:
         # One request, so a paused process never holds the locks that the statements take.
         ours = [self._own_role, *map(bind, statements)] if statements else []
-        self._conclude([*ours, SYNCED, "COMMIT"], ahead=ahead)
+        self._conclude([*ours, "COMMIT"], ahead=ahead, also=SYNCED)
 
     def rollback(self, xid: Xid) -> None:
         self._close_cursors()
@@ -121,7 +130,7 @@ class PostgresLink(CheckedLink):
             self.close()
         elif self._pg.transaction_status != _IDLE:
             # A standby refuses writes, and a new connection may find the primary.
-            self._spoilt |= self.may_be_read_only and self.has_failed()
+            self._spoilt |= self._begins_read_only and self.has_failed()
             # So that it forgets its prepared statements, one of which may be the cause.
             with self._through_psycopg():
                 self.raw.rollback()
@@ -134,7 +143,8 @@ class PostgresLink(CheckedLink):
         trace = [pg_commits.insertion(self.commits)] if self.commits and not self.may_be_read_only else []
         try:
             # In a failed transaction PREPARE would roll back and report success. The check before it fails there.
-            number, life = self._conclude([self._own_role, *trace, SYNCED, f"PREPARE TRANSACTION '{name}'"], meanwhile)
+            sql = [self._own_role, *trace, f"PREPARE TRANSACTION '{name}'"]
+            number, life, *_ = self._conclude(sql, meanwhile, also=SYNCED)
         except ServerError as error:
             disabled = error.state == "55000" and "max_prepared_transactions" in str(error)
             if (disabled and self.can_prepare) or "pyxams_commits" in str(error):
@@ -200,11 +210,17 @@ class PostgresLink(CheckedLink):
 
     def _opening(self) -> list[str]:
         """What follows BEGIN. Its results go to `_take_up`."""
-        return [self._new_mark(), "SHOW transaction_read_only", *self._limits.opening(self._patience)]
+        self._looking = self.may_be_changed or time.monotonic() - self._looked > _LOOK_AGAIN
+        looks = ["SHOW transaction_read_only", *self._limits.showing] if self._looking else []
+        return [self._new_mark(), *looks, *self._limits.opening(self._patience)]
 
     def _take_up(self, opened: Results) -> None:
-        self.may_be_read_only = opened[1].get_value(0, 0) == b"on"
-        shown = [each.get_value(0, 0) for each in opened[2 : 2 + len(self._limits.showing)]]
+        shown = None
+        if self._looking:
+            self._looked, self.may_be_changed = time.monotonic(), False
+            read_only, *shown = (each.get_value(0, 0) for each in opened[1 : 2 + len(self._limits.showing)])
+            self._begins_read_only = read_only == b"on"
+        self.may_be_read_only = self._begins_read_only
         if corrections := self._limits.corrections(shown, self._patience):
             self._exchange("; ".join(corrections))
 
@@ -215,7 +231,7 @@ class PostgresLink(CheckedLink):
     def _mode(self) -> tuple[bool, bool]:
         """Whether the transaction is read-only and has written nothing, and whether the server is a standby."""
         number, _, read_only, standby = self._conclude(
-            [], also=", current_setting('transaction_read_only'), pg_is_in_recovery()"
+            [], also="current_setting('transaction_read_only'), pg_is_in_recovery()"
         )
         self.may_be_read_only = read_only == "on"
         return self.may_be_read_only and number is None, standby == "t"
@@ -229,7 +245,7 @@ class PostgresLink(CheckedLink):
                 psycopg.Cursor.close(cursor)
 
     def _conclude(
-        self, sql: list[str], meanwhile: Callable[[], None] | None = None, *, ahead: bool = False, also: str = ""
+        self, sql: list[str], meanwhile: Callable[[], None] | None = None, *, ahead: bool = False, also: str = "0"
     ) -> tuple[Any, ...]:
         """Run `sql` if the transaction is the branch's. Gives its number if it wrote, the server's life and `also`."""
         self._close_cursors()
@@ -238,7 +254,7 @@ class PostgresLink(CheckedLink):
             raise RefusedError("a query, COPY or pipeline was still running")
         # SET LOCAL lasts as long as its transaction.
         ours = demand(f"current_setting('pyxams.branch', true) = '{self._mark}'", _OTHER_TRANSACTION)
-        request = [f"SELECT {ours}, {self._same_store}, pg_current_xact_id_if_assigned(), {LIFE}{also}", *sql]
+        request = [f"SELECT {ours}, {self._same_store}, pg_current_xact_id_if_assigned(), {LIFE}, {also}", *sql]
         try:
             results = self._run_ahead(request, alone=False) if ahead else self._send("; ".join(request), meanwhile)
         except ServerError as error:
@@ -252,15 +268,18 @@ class PostgresLink(CheckedLink):
 
     def _commit_prepared(self, name: str, ahead: bool) -> None:
         """It runs outside any transaction, and so at the session's sync level, which we can only look at."""
-        request = [f"COMMIT PREPARED '{name}'", *_SYNC_SETTINGS]
+        # The rest matters only with a standby. If one has just come, we make sure the slow way.
+        request = [f"COMMIT PREPARED '{name}'", *_SYNC_SETTINGS[: 3 if self._has_standbys else 1]]
         if _CAN_PIPELINE:
             results = self._run_ahead(request, alone=True) if ahead else self._send(request)
         else:
-            results = [*self._send(request[0]), *self._send("; ".join(_SYNC_SETTINGS))]
-        if len(results) < len(request):
+            results = [*self._send(request[0]), *self._send(request[1])]
+        shown = [each.get_value(0, 0) for each in results[1 : len(request)]]
+        if not shown:
             raise NoAnswerError(f"{self._url} committed, and did not say whether its standby has that")
-        level, standbys, messages = (each.get_value(0, 0) for each in results[1:4])
-        if standbys and not (_CAN_PIPELINE and level in (b"on", b"remote_apply") and messages != b"error"):
+        self._has_standbys = bool(shown[0])
+        waited = len(shown) == 3 and shown[1] in (b"on", b"remote_apply") and shown[2] != b"error"
+        if self._has_standbys and not waited:
             # Or the decision could be dropped, and a failover then bring the branch back to be rolled back.
             self._write_through(f"NOT EXISTS (SELECT FROM pg_prepared_xacts WHERE gid = '{name}')")
 

@@ -23,7 +23,7 @@ _INERT = re.compile(
     re.DOTALL,
 )
 _SHORT = 2000
-_READ_ONLY = re.compile(r"read[\s_]+only", re.IGNORECASE)
+_SETTINGS = re.compile(r"read[\s_]+only|_timeout|reset\s+all", re.IGNORECASE)
 _DIAGNOSTICS = re.compile(r"row_count|found_rows|diagnostics|warning|errors|error_count", re.IGNORECASE)
 _FUNCTION_BODY = re.compile(r"\bbegin\s+atomic\b", re.IGNORECASE)
 
@@ -33,7 +33,8 @@ def split(sql: str) -> list[str]:
     return [each for each in _INERT.sub(" ", sql).split(";") if each.strip()]
 
 
-def may_set_read_only(sql: str) -> bool:
+def mentions_settings(sql: str) -> bool:
+    """Whether it may make the transaction read-only, or change the limits that later ones begin with."""
     return _mentions(sql[:_SHORT])[0]
 
 
@@ -44,7 +45,7 @@ def looks_back(sql: str) -> bool:
 
 @lru_cache(maxsize=256)
 def _mentions(sql: str) -> tuple[bool, bool]:
-    return bool(_READ_ONLY.search(sql)), bool(_DIAGNOSTICS.search(sql))
+    return bool(_SETTINGS.search(sql)), bool(_DIAGNOSTICS.search(sql))
 
 
 def effect_of(sql: str, *, several: bool) -> Effect:

@@ -35,7 +35,7 @@ def remove_sync(which):
     if which == "journal":
         Journal.sync = lambda journal: None
     elif which == "postgresql":
-        postgresql.SYNCED = postgresql.SYNCED.replace("'on'", "'off'")
+        postgresql.SYNCED = "0"
     elif which == "sqlite":
         execute = sqlite.SqliteLink.execute
         sqlite.SqliteLink.execute = lambda link, sql: execute(link, sql.replace("= EXTRA", "= NORMAL"))
