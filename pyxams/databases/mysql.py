@@ -160,9 +160,9 @@ class MysqlLink(Link):
         except _ServerError as error:
             if error.number == _NOTA and xid in self.prepared():
                 raise XAError(codes.XA_RETRY, f"branch {xid} is still held by the connection that made it") from error
-            # "Rolled back" is the answer for a prepared branch that only read, and so had nothing to commit.
-            if error.number != _ROLLED_BACK:
-                code = codes.XAER_NOTA if error.number == _NOTA else codes.XAER_RMERR
+            # MariaDB says "rolled back" of a prepared branch that only read. MySQL means it.
+            if error.number != _ROLLED_BACK or (commit and not self._mariadb):
+                code = {_NOTA: codes.XAER_NOTA, _ROLLED_BACK: codes.XA_RBROLLBACK}.get(error.number, codes.XAER_RMERR)
                 raise XAError(code, f"branch {xid}: {error}") from error
         if self._inside:
             self._leave()

@@ -108,6 +108,18 @@ def test_a_prepared_branch_that_only_read_commits_from_elsewhere(subject):
     assert code_of(other.start, pyxams.Xid(-2, b"negative")) == pyxams.XAER_INVAL
 
 
+@on("mysql")
+def test_a_branch_that_only_read_commits_also_where_it_stays_on_its_connection(subject):
+    session = subject.elsewhere(f"{subject.db.url}?init_command=set%20xa_detach_on_prepare%3Doff")
+    with branch(session) as xid:
+        session.run("select * from tokens")
+    assert session.xa.prepare(xid) == pyxams.XA_OK
+    session.xa.release(xid)
+    other = subject.open().xa
+    wait_for(lambda: code_of(other.commit, xid) is None)
+    assert xid not in other.recover()
+
+
 @on("postgresql", "mariadb", "mysql")
 def test_a_prepared_branch_and_the_identity_survive_a_crash_of_the_server(subject):
     session = subject.open()

@@ -4,7 +4,9 @@ import contextlib
 
 import pytest
 
+import pyxams
 from pyxams.databases.mysql import MysqlLink
+from pyxams.databases.url import parse_database_url
 from pyxams.manager.log import Log
 from tests.manager.scripted import Scripted
 from tests.manager.shop import COMMITTED, actions, insert
@@ -41,6 +43,38 @@ def test_an_ok_that_committed_nothing_is_not_believed(make_shop, monkeypatch):
     assert finding.action == "person" and "Restart the server" in finding.reason
     shop.manager().recover()
     assert (shop.outcome(), shop.records()) == (COMMITTED, [])
+
+
+def test_a_commit_that_mysql_rolled_back_is_heuristic(make_shop, monkeypatch):
+    shop, execute = make_shop("mysql"), MysqlLink.execute
+
+    def without_a_gtid(link, sql):
+        """What the server does when it cannot store the commit's GTID."""
+        if sql.startswith("XA COMMIT"):
+            execute(link, sql.replace("COMMIT", "ROLLBACK"))
+            sql = "SIGNAL SQLSTATE 'XA100' SET MYSQL_ERRNO = 1402"
+        return execute(link, sql)
+
+    monkeypatch.setattr(MysqlLink, "execute", without_a_gtid)
+    with shop.open() as tm, pytest.raises(pyxams.HeuristicError), tm.transaction() as transaction:
+        insert(tm.connection("db"), "one")
+        transaction.enlist(Scripted())
+    assert shop.db.query("select body from invoices") == []
+    assert shop.records() == ["commit", "heuristic-rollback", "committed"]
+
+
+@pytest.mark.parametrize("db", ["mariadb", "mysql"])
+def test_a_commit_outlasts_a_backups_read_lock(make_shop, db):
+    shop = make_shop(db)
+    url = f"{shop.db.url}?init_command=set%20lock_wait_timeout%3D1"
+    with contextlib.closing(MysqlLink(parse_database_url(shop.db.url), 30, private=True)) as backup:
+        other = Scripted(prepare=lambda: backup.execute("FLUSH TABLES WITH READ LOCK"))
+        with shop.open({"db": url, "other": other}) as tm, tm.transaction(wait=0):
+            insert(tm.connection("db"), "one")
+            tm.connection("other")
+        assert (len(shop.db.prepared()), shop.records()) == (1, ["commit"])
+    assert actions(shop.manager({"other": other}).recover()) == [("db", "commit")]
+    assert (shop.db.query("select body from invoices"), shop.records()) == ([("one",)], [])
 
 
 @pytest.mark.parametrize("db", ["mariadb", "mysql"])
