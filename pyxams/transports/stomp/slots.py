@@ -33,8 +33,8 @@ def claim(endpoint: Endpoint, settings: Settings) -> tuple[Wire, str]:
 
 def _numbered() -> Iterator[str]:
     """The first few in order, then samples of ever larger ranges: few tries, and few more slots than holders."""
-    yield from map(str, range(4))
-    for power in range(2, 20):
+    yield from map(str, range(8))
+    for power in range(3, 20):
         yield from map(str, random.sample(range(2**power, 2 ** (power + 1)), 4))
 
 

@@ -68,6 +68,16 @@ def test_of_racing_commits_and_rollbacks_one_wins(classic, connect, in_doubt, qu
     assert outside.bodies(classic, queue) == ([] if committed else ["order"])
 
 
+def test_a_worker_that_keeps_reconnecting_leaves_one_queue(classic, connect, name):
+    for _ in range(4):
+        connect(classic).xa_session()
+    for _ in range(12):
+        with connect(classic) as connection:
+            connection.xa_session()
+    held = [each for each in queue_names(classic) if each.startswith(f"pyxams.{name}.")]
+    assert held == [f"pyxams.{name}.{slot}" for slot in range(5)]
+
+
 def test_a_connection_that_never_prepares_still_serves_its_slot(classic, connect, in_doubt, out):
     xid = in_doubt(classic)
     connect(classic).session()
