@@ -40,6 +40,8 @@ class Link:
         self.timeout = settings.timeout
         self.error: Error | None = None
         self.postponed: deque[Callable[[], None]] = deque()
+        # Gives whole frames to write, if any. The background thread calls it often, and it must not block.
+        self.chore: Callable[[], bytes] = bytes
         # Set if the broker holds small writes back until the last is acknowledged, as Nagle's algorithm does.
         self.nagled = False
         self._unacknowledged = False
@@ -265,9 +267,10 @@ class Link:
         if silence and now - self._last_read > silence and not readable(0):
             if not self._failed.wait(_TICK) and now - self._last_read > silence:
                 self.fail(f"no heart-beat for {silence:g} s")
-        elif every and now - self._last_write > every and self._writing.acquire(blocking=False):
+        elif self._writing.acquire(blocking=False):
             try:
-                self._write(beat)
+                if data := self.chore() or (every and now - self._last_write > every and beat):
+                    self._write(data)
             except OSError as error:
                 self.fail(f"writing failed: {error}")
             finally:

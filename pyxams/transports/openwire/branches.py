@@ -49,7 +49,8 @@ class Branches:
             flights.note(channel, xid)
             raise
         if stored:
-            self._holdings.add(xid, Held(inputs, handover.loans, len(outputs) + len(late), late, time.monotonic()))
+            sends = len(outputs) + len(late)
+            self._holdings.add(xid, Held(inputs, handover.loans, sends, late, time.monotonic(), handover.hold))
         elif late:
             log.warning("branch %s votes read-only: its %d messages expired before the vote", xid, len(late))
         return stored

@@ -19,6 +19,7 @@ from pyxams.transports.openwire.commands import Command, Speaker
 from pyxams.transports.openwire.frames import Answer, BrokerInfo, Dismissal, Fault, Reply, WireFormat
 from pyxams.transports.openwire.messages import Received
 from pyxams.transports.openwire.values import Long, WireError
+from pyxams.transports.pins import Pins
 from pyxams.transports.settings import Endpoint, Settings
 
 _NODE_ID = re.compile(r"[0-9a-f]{8}(-[0-9a-f]{4}){3}-[0-9a-f]{12}")
@@ -56,6 +57,7 @@ class Channel:
         self._format: WireFormat | None = None
         self._broker: BrokerInfo | None = None
         self.link = Link(endpoint, settings, self._feed)
+        self.pins = Pins(self.link)
         try:
             self._greet()
             self._log_in()

@@ -100,6 +100,11 @@ def pull_now(consumer: bytes, source: bytes) -> Command:
     return 20, consumer + source + I64.pack(-1) + bytes(2)
 
 
+def name_producer(producer: bytes, target: Destination) -> Command:
+    """Open a producer for one destination, with no window."""
+    return 6, producer + destination(target) + bytes(6)
+
+
 def remove(identifier: bytes) -> Command:
     # With -1 as the last delivery, the broker does not count what was only prefetched as delivered.
     return 12, identifier + I64.pack(-1)
@@ -113,8 +118,11 @@ class Speaker:
         self.client_id = client_id
         self._name = string(name)
         self.connection = bytes([1, CONNECTION_ID]) + self._name
-        self.producer = bytes([1, PRODUCER_ID]) + self._name + I64.pack(1) + _SESSION
+        self.producer = self.producer_id(1)
         self._message = bytes([1, MESSAGE_ID]) + ABSENT + self.producer
+
+    def producer_id(self, number: int) -> bytes:
+        return bytes([1, PRODUCER_ID]) + self._name + I64.pack(number) + _SESSION
 
     def consumer_id(self, number: int, session: int = 1) -> bytes:
         return bytes([1, CONSUMER_ID]) + self._name + I64.pack(session) + I64.pack(number)

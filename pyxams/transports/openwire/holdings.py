@@ -16,6 +16,7 @@ from pyxams.transports.interface import Delivery, Output
 from pyxams.transports.openwire.channel import Channel
 from pyxams.transports.openwire.subscription import Handle, Loans, Subscription
 from pyxams.transports.openwire.verbs import prepared_at_broker
+from pyxams.transports.pins import Hold
 from pyxams.xa.xid import Xid
 
 _PERIOD = 0.25
@@ -31,6 +32,7 @@ class Held:
     # Outputs that had expired before the vote. Classic would have dead-lettered them there and then.
     late: Sequence[Output]
     since: float
+    hold: Hold
 
 
 class Holdings:
@@ -62,6 +64,7 @@ class Holdings:
         held = self._held.pop(xid, None)
         if held is None or self._channel.link.error is not None:
             return held is not None
+        held.hold.release()
         for subscription, handles in held.loans.items():
             if commit:
                 self._settle(subscription, handles, narrow=narrow)
@@ -88,6 +91,7 @@ class Holdings:
                 # A period after they went, since Classic drops a branch before it has finished rolling it back.
                 for xid, held in missing.items():
                     if self._held.get(xid) is held and self._held.pop(xid, None) is not None:
+                        held.hold.release()
                         self._reclaim(held)
                 start = time.monotonic()
                 now_held = self._held.copy()

@@ -8,8 +8,9 @@ import contextlib
 from collections.abc import Sequence
 
 from pyxams.errors import BrokerError, Error, LimitError, OutcomeUnknownError
+from pyxams.message.destination import Queue
 from pyxams.transports.interface import Delivery, Output
-from pyxams.transports.openwire import commands
+from pyxams.transports.openwire import commands, pinning
 from pyxams.transports.openwire.channel import Channel
 from pyxams.transports.openwire.commands import Ack, Step
 from pyxams.transports.openwire.frames import Fault, Reply
@@ -21,7 +22,7 @@ _NOT_LENT = ("Unmatched acknowledge", "subscription does not exist")
 
 
 class Handover:
-    """One transaction on its way to the broker. Use it once."""
+    """One transaction on its way to the broker. Use it once. After a yes vote, `hold` is the caller's to release."""
 
     def __init__(self, channel: Channel, inputs: Sequence[Delivery], outputs: Sequence[Output]) -> None:
         channel.link.check()
@@ -33,14 +34,29 @@ class Handover:
         self._outputs = outputs
         self._barred = not channel.artemis and channel.barrier.works()
         self._id = b""
+        self.hold = pinning.hold(channel, [output.message.destination for output in outputs])
 
     def commit(self) -> None:
+        with self.hold:
+            self._commit()
+
+    def prepare(self, xid: Xid) -> bool:
+        """False if the broker found nothing to keep, and has no branch."""
+        stored = False
+        try:
+            return (stored := self._prepare(xid))
+        finally:
+            if not stored:
+                self.hold.release()
+
+    def _commit(self) -> None:
         channel = self._channel
+        self._revive_loose_queues()
         self._id = channel.speaker.local_id(next(channel.numbers))
         # Classic may commit what is left after a failure, which is harmless only when nothing is left.
         at_once = channel.artemis or (self._barred and len(self._inputs) + len(self._outputs) == 1)
         with channel.order:
-            replies = self._queue_work(begin=True)
+            replies = self._queue_work(self._outputs, begin=True)
             if at_once:
                 self._queue_narrowing()
                 outcome = channel.ask(self._step(Step.COMMIT_ONE_PHASE))
@@ -58,17 +74,19 @@ class Handover:
         for subscription, handles in self.loans.items():
             subscription.settle(handles)
 
-    def prepare(self, xid: Xid) -> bool:
-        """False if the broker found nothing to keep, and has no branch."""
+    def _prepare(self, xid: Xid) -> bool:
         channel = self._channel
         self._id = commands.xa_id(xid)
         if channel.artemis:
+            self._revive_loose_queues()
             channel.open_parking()
             # If the xid is in use, Artemis refuses this and yet puts the work behind it into the other branch.
             channel.call(self._step(Step.BEGIN), f"begin branch {xid}")
         try:
+            if channel.artemis and self._outputs:
+                self._store_outputs()
             with channel.order:
-                replies = self._queue_work(begin=not channel.artemis)
+                replies = self._queue_work(() if channel.artemis else self._outputs, begin=not channel.artemis)
                 if channel.artemis:
                     channel.tell(channel.speaker.park(self._id))
                 # A failure may leave part of the work prepared for a moment. Nobody commits a branch that voted no.
@@ -100,7 +118,24 @@ class Handover:
     def _step(self, step: Step) -> commands.Command:
         return self._channel.speaker.transact(step, self._id)
 
-    def _queue_work(self, *, begin: bool) -> list[Reply]:
+    def _revive_loose_queues(self) -> None:
+        """An Artemis session remembers that a queue exists, and drops what is sent to it once it is collected."""
+        channel = self._channel
+        for queue in self.hold.loose if channel.artemis else ():
+            channel.call(channel.speaker.create(Queue(queue)), f"take a message for {Queue(queue)}")
+
+    def _store_outputs(self) -> None:
+        """Artemis files a PREPARE under no transaction if it overtakes the write of a page. An answer follows that."""
+        channel = self._channel
+        with channel.order:
+            for output in self._outputs:
+                channel.tell(output.encoded.command(channel.speaker, next(channel.sequences), self._id))
+            stored = channel.ask(channel.speaker.park(self._id))
+            channel.flush()
+        if faults := channel.wait([stored], "the broker to take a transaction's messages"):
+            raise channel.refusal("take a transaction's messages", faults[0])
+
+    def _queue_work(self, outputs: Sequence[Output], *, begin: bool) -> list[Reply]:
         channel = self._channel
         self.loans = loans_of(self._inputs)
         replies = [channel.barrier.open()] if self._barred else []
@@ -108,7 +143,7 @@ class Handover:
         queue = channel.tell if self._barred or channel.artemis else lambda each: replies.append(channel.ask(each))
         if begin:
             queue(self._step(Step.BEGIN))
-        for output in self._outputs:
+        for output in outputs:
             queue(output.encoded.command(channel.speaker, next(channel.sequences), self._id))
         # Last, since Artemis keeps the inputs of a branch that is cut short until its transaction timeout.
         for subscription, handles in self.loans.items():

@@ -14,6 +14,7 @@ from pyxams.transports.stomp.translation import Parcel
 
 
 def release(transaction: Transaction, parcels: Sequence[Parcel]) -> None:
+    transaction.pin(parcels)
     for parcel in parcels:
         # Nobody can ever read a temporary destination that is gone, and it must not block the branch for good.
         transaction.send(parcel, dispensable=parcel.is_for_temporary)

@@ -12,7 +12,7 @@ from dataclasses import dataclass, replace
 from typing import NoReturn
 
 from pyxams.errors import Error, OutcomeUnknownError, StorageError
-from pyxams.transports.stomp import reconciling, roster
+from pyxams.transports.stomp import pinning, reconciling, roster
 from pyxams.transports.stomp.ending import Ending, release
 from pyxams.transports.stomp.frames import Frame
 from pyxams.transports.stomp.journal import PREPARING, Entry, Journal, Place
@@ -20,7 +20,7 @@ from pyxams.transports.stomp.private import PrivateQueue
 from pyxams.transports.stomp.record import DONE, PREPARED, Contents, Record, Summary, to_parts
 from pyxams.transports.stomp.shelf import Shelf
 from pyxams.transports.stomp.slots import queue_name
-from pyxams.transports.stomp.transaction import Transaction
+from pyxams.transports.stomp.transaction import Companion, Transaction
 from pyxams.transports.stomp.translation import Parcel
 from pyxams.transports.stomp.wire import Wire
 from pyxams.xa.xid import Xid
@@ -55,7 +55,7 @@ class Holder:
         # Sent and committed, and perhaps not back yet.
         self._expected: set[Summary] = set()
         # Records whose outputs wait in an open transaction that has the record's id.
-        self._live: set[str] = set()
+        self._live: dict[str, Companion] = {}
         self._latest: Summary | None = None
         self._rider: _Rider | None = None
 
@@ -90,11 +90,18 @@ class Holder:
             # The broker dead-letters a send that is expired on arrival even if its transaction aborts.
             live = bool(contents.outputs) and not contents.timed
             self.shelf.coming = summary
-            unsynced = self._write_record(Entry(summary, place), contents, consume, live)
+            hold = pinning.hold(self.wire, contents.outputs if live else ())
+            # A queue with no pin could be collected under an open send, so the commit sends to it afresh.
+            kept = live and not hold.loose
+            try:
+                unsynced = self._write_record(Entry(summary, place), contents, consume, tried=live, kept=kept)
+                if kept:
+                    self._live[summary.id] = Companion(summary.id, hold)
+            finally:
+                if summary.id not in self._live:
+                    hold.release()
             self._expected.add(summary)
             self._latest = summary
-            if live:
-                self._live.add(summary.id)
             try:
                 if unsynced is not None:
                     raise unsynced
@@ -196,18 +203,19 @@ class Holder:
 
     def _finish(self, record: Record, commit: bool, forced: bool) -> None:
         summary = record.summary
-        live = summary.id in self._live
+        live = self._live.get(summary.id)
         if live and commit:
             record.check()
             parcels: Sequence[Parcel] = ()
         else:
             contents = Contents.from_bytes(record.data())
             parcels = contents.outputs if commit else contents.inputs
-        self._live.discard(summary.id)
+        self._live.pop(summary.id, None)
         if live and not commit:
+            live.hold.release()
             self.wire.request("ABORT", {"transaction": summary.id}, "an ABORT")
         outcome = replace(summary, state=_forced_state(commit)) if forced else None
-        self._consume(record, parcels, outcome, resume=summary.id if live and commit else None)
+        self._consume(record, parcels, outcome, resume=live if commit else None)
 
     def _withdraw(self, summary: Summary, cause: StorageError) -> NoReturn:
         """The broker has the branch but the journal may not, so the vote is no."""
@@ -241,8 +249,9 @@ class Holder:
         self.drop_notes([note for note in held if time.time() - note.created > _NOTE_SECONDS])
 
     def _write_record(
-        self, entry: Entry, contents: Contents, consume: Callable[[Transaction], None], live: bool
+        self, entry: Entry, contents: Contents, consume: Callable[[Transaction], None], *, tried: bool, kept: bool
     ) -> StorageError | None:
+        """The outputs are `tried` in a second transaction, which is `kept` open for the commit."""
         summary, data = entry.summary, contents.to_bytes()
         unsynced: list[StorageError] = []
 
@@ -253,13 +262,13 @@ class Holder:
                 unsynced.append(error)
 
         rider = self._board_rider()
-        with Transaction(self.wire, rider.record.summary.id if rider else None) as transaction:
+        with Transaction(self.wire, self._live.pop(rider.record.summary.id) if rider else None) as transaction:
             consume(transaction)
             if rider is not None:
                 rider.stage(transaction)
             for part in to_parts(self.queue.destination, summary, data):
                 transaction.send(part)
-            if live:
+            if tried:
                 # A forbidden destination must fail the vote, not the commit.
                 transaction.begin_companion(summary.id)
                 for output in contents.outputs:
@@ -274,13 +283,13 @@ class Holder:
                 raise
             if rider is not None:
                 rider.declare(transaction)
-            transaction.commit(meanwhile=sync, crowded=len(self.shelf) > _CROWD)
+            transaction.commit(meanwhile=sync, crowded=len(self.shelf) > _CROWD, keep_companions=kept)
         if rider is not None:
             self._conclude(rider)
         return unsynced[0] if unsynced else None
 
     def _consume(
-        self, record: Record, parcels: Sequence[Parcel], outcome: Summary | None, resume: str | None = None
+        self, record: Record, parcels: Sequence[Parcel], outcome: Summary | None, resume: Companion | None = None
     ) -> None:
         ending = Ending(self.queue, self._journal, record, outcome)
         with Transaction(self.wire, resume) as transaction:
@@ -307,7 +316,6 @@ class Holder:
         if record is None or record.problem is not None or record.summary.id not in self._live:
             self.send_rider_ahead()
             return None
-        self._live.discard(record.summary.id)
         self._rider, rider.ending = None, Ending(self.queue, self._journal, record)
         return rider.ending
 

@@ -7,10 +7,12 @@ earlier frame is known to be accepted, by a barrier or else by its own receipt.
 import contextlib
 import logging
 import time
-from collections.abc import Callable
-from typing import Self
+from collections.abc import Callable, Sequence
+from typing import NamedTuple, Self
 
 from pyxams.errors import BrokerError, ConnectionLostError, Error, OutcomeUnknownError
+from pyxams.transports.pins import Hold
+from pyxams.transports.stomp import pinning
 from pyxams.transports.stomp.barrier import Barrier, barrier_of
 from pyxams.transports.stomp.translation import Parcel
 from pyxams.transports.stomp.wire import Batch, Wire
@@ -49,16 +51,24 @@ def sweep(batch: Batch) -> None:
     batch.step("ABORT", "sweep")
 
 
+class Companion(NamedTuple):
+    """An open transaction with a prepared branch's outputs, and the pins on their queues."""
+
+    id: str
+    hold: Hold
+
+
 class Transaction:
     """Holds the wire's lock inside `with`, and aborts if the block ends without a commit.
 
     One that `only_consumes` sends no barrier message, since it must be able to drain a broker whose memory is full.
     """
 
-    def __init__(self, wire: Wire, resume: str | None = None, *, only_consumes: bool = False) -> None:
+    def __init__(self, wire: Wire, resume: Companion | None = None, *, only_consumes: bool = False) -> None:
         self._wire = wire
         # Artemis keeps a session for each id that it has seen, so there is just one.
-        self.id = resume or "t"
+        self.id = "t" if resume is None else resume.id
+        self._holds = [] if resume is None else [resume.hold]
         self.batch = Batch(wire)
         self._only_consumes = only_consumes and wire.classic
         self._barrier: Barrier | None = None
@@ -94,6 +104,8 @@ class Transaction:
         except Error:
             pass  # The link is down, and that aborts too.
         finally:
+            for hold in self._holds:
+                hold.release()
             strays, self._wire.strays = self._wire.strays, None
             if strays:
                 self._wire.link.fail(f"the broker reported an error: {strays[0]}")
@@ -110,6 +122,11 @@ class Transaction:
         self._probes += 1
         self.batch.add("NACK", {"subscription": subscription, "message-id": message_id, "transaction": self.id})
 
+    def pin(self, parcels: Sequence[Parcel]) -> None:
+        """Before these are sent."""
+        if parcels:
+            self._holds.append(pinning.hold(self._wire, parcels))
+
     def send(self, parcel: Parcel, *, dispensable: bool = False, companion: str | None = None) -> None:
         assert not self._only_consumes
         self._unconfirmed = True
@@ -118,7 +135,7 @@ class Transaction:
         self.batch.send(parcel, companion or self.id, tag=tag)
 
     def begin_companion(self, transaction: str) -> None:
-        """Begin a second transaction that is aborted with this one, and stays open if this one commits."""
+        """Begin a second transaction that is aborted with this one, unless this one commits and keeps it."""
         self.batch.step("BEGIN", transaction)
         self._companions.append(transaction)
 
@@ -157,16 +174,18 @@ class Transaction:
         except OutcomeUnknownError as error:
             raise ConnectionLostError(f"could not write {what}: {error}") from error
 
-    def commit(self, meanwhile: Callable[[], None] | None = None, *, crowded: bool = False) -> None:
+    def commit(
+        self, meanwhile: Callable[[], None] | None = None, *, crowded: bool = False, keep_companions: bool = False
+    ) -> None:
         """`meanwhile` runs while the broker syncs. `crowded` says that many deliveries are unacknowledged."""
         wire, batch = self._wire, self.batch
         self.confirm()
         self._ended = True
         batch.step("COMMIT", self.id, receipt=True)
         wire.unswept += self._acknowledged
-        if self._only_consumes:
-            for witness in self._companions:
-                batch.step("ABORT", witness)
+        if self._companions and not keep_companions:
+            for companion in self._companions:
+                batch.step("ABORT", companion)
         elif wire.unswept >= (1 if crowded else _SWEEP_EVERY):
             wire.unswept = 0
             sweep(batch)

@@ -36,6 +36,7 @@ _FRAMING = ("amq-msg-type", "content-length")
 _ARTEMIS_OWN = ("_AMQ", "__AMQ", "__HDR_", "JMSXDeliveryCount")
 # The broker does not unescape names, and acts on those with these prefixes.
 _UNSAFE_NAME = re.compile(r"[:\\\x00-\x1f]|^\s|\s$|^(JMS|AMQ_SCHEDULED_|_AMQ|__AMQ|__HDR_|pyxams-)")
+_QUEUE_LINE = re.compile(rb"^destination:/queue/(.*)|^destination:(.*)\ndestination-type:ANYCAST$", re.MULTILINE)
 
 
 class Parcel(NamedTuple):
@@ -47,6 +48,12 @@ class Parcel(NamedTuple):
     @property
     def is_for_temporary(self) -> bool:
         return b"\ndestination:/remote-temp-" in b"\n" + self.head
+
+    @property
+    def queue(self) -> str | None:
+        """The name of its destination, if that is a lasting queue."""
+        match = _QUEUE_LINE.search(self.head)
+        return None if match is None else unescape((match[1] or match[2] or b"").decode(errors="replace"))
 
 
 def parcel_of(headers: dict[str, str], body: bytes = b"") -> Parcel:

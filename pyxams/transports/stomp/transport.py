@@ -11,7 +11,7 @@ from pyxams.message.limits import MAX_STOMP_INPUTS
 from pyxams.message.message import Message
 from pyxams.transports.interface import Delivery, Interest, Output, Redeliver, ShortListError
 from pyxams.transports.settings import Endpoint, Settings
-from pyxams.transports.stomp import roster, slots
+from pyxams.transports.stomp import pinning, roster, slots
 from pyxams.transports.stomp.courier import Courier
 from pyxams.transports.stomp.journal import Journal, default_directory, default_path
 from pyxams.transports.stomp.orders import Clerk
@@ -85,7 +85,8 @@ class StompTransport:
         return Output(message, parcel, len(parcel.head) + len(parcel.body))
 
     def send(self, output: Output) -> None:
-        self._wire.send(output.encoded, f"a send to {output.message.destination}")
+        with pinning.hold(self._wire, [output.encoded]):
+            self._wire.send(output.encoded, f"a send to {output.message.destination}")
 
     def acknowledge(self, deliveries: Sequence[Delivery], *, wait: bool) -> None:
         with self._wire.lock:
@@ -113,6 +114,7 @@ class StompTransport:
         if expiring and len(outputs) > 1:
             self._rehearsal.try_untimed(outputs)
         with Transaction(self._wire, only_consumes=not outputs) as transaction:
+            transaction.pin([output.encoded for output in outputs])
             _consume(transaction, inputs)
             if expiring:
                 transaction.confirm()

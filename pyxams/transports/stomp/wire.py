@@ -5,11 +5,13 @@ import itertools
 import os
 import re
 import threading
+from collections import deque
 from collections.abc import Callable
 from typing import TYPE_CHECKING
 
 from pyxams.errors import BrokerError, ConnectionLostError, Error
 from pyxams.transports.link import Link
+from pyxams.transports.pins import Pins
 from pyxams.transports.settings import Endpoint, Settings
 from pyxams.transports.stomp.frames import Frame, Reader, escape, pack
 from pyxams.transports.stomp.translation import Parcel
@@ -123,6 +125,9 @@ class Wire:
         self._connected: Frame | None = None
         self.link = Link(endpoint, settings, self._feed)
         self.link.nagled = True
+        self.pins = Pins(self.link)
+        # The queues of Artemis that are known to take a pin.
+        self.pinnable: deque[str] = deque(maxlen=1000)
         self._handshake(client_id)
         self.artemis = "artemis" in self.server.lower()
         self.classic = self.server.startswith("ActiveMQ/")
