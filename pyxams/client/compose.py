@@ -74,7 +74,7 @@ def copy_of(message: Message, destination: str | Destination, extra: Mapping[str
         redelivered=False,
         delivery_count=1,
         _failures=0,
-        **changes,
+        **{"_lasting": False, **changes},
     )
 
 

@@ -65,7 +65,7 @@ def dead_letter(transport: Transport, delivery: Delivery, policy: RedeliveryPoli
     if not message._opaque:
         notes = {"dlqDeliveryFailureCause": cause, "dlqOriginalDestination": str(message.destination)}
         try:
-            copy = copy_of(message, policy.dead_letter_queue, notes, expires=None, persistent=True)
+            copy = copy_of(message, policy.dead_letter_queue, notes, expires=None, persistent=True, _lasting=True)
             transport.commit_work([delivery], [transport.encode(copy)])
             return
         except (BrokerError, UsageError) as error:

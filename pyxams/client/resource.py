@@ -10,6 +10,7 @@ from pyxams.client.branch import Branch
 from pyxams.client.dialer import Dialer
 from pyxams.client.registry import registry
 from pyxams.errors import Error
+from pyxams.transports.fitness import is_denial, unfitness
 from pyxams.transports.interface import Transport
 from pyxams.xa import codes, states
 from pyxams.xa.codes import XAError
@@ -28,6 +29,13 @@ def _unanswered(error: Error, what: str, xid: Xid | str = "") -> NoReturn:
     if isinstance(error, XAError):
         raise error
     raise XAError(codes.XAER_RMFAIL, f"could not {what} {xid}".strip() + f"; ask again: {error}") from error
+
+
+def _refused(error: Error, what: str, xid: Xid | str = "") -> NoReturn:
+    """Only for calls that finish no branch, since a manager may read XAER_RMERR as "rolled back"."""
+    if unfitness(error) or is_denial(error):
+        raise XAError(codes.XAER_RMERR, f"cannot {what} {xid}".strip() + f": {error}") from error
+    _unanswered(error, what, xid)
 
 
 @contextlib.contextmanager
@@ -54,7 +62,14 @@ class BrokerResource(Timed):
         try:
             return self._dialer.transport().identity()
         except Error as error:
-            _unanswered(error, "identify the broker's store")
+            _refused(error, "identify the broker's store")
+
+    def vet(self) -> None:
+        """Make now the checks that the first `start` and `prepare` would."""
+        try:
+            self._dialer.transport().vet(fully=True)
+        except Error as error:
+            _refused(error, "use the broker for XA")
 
     def start(self, xid: Xid, flags: int = codes.TMNOFLAGS) -> None:
         states.check_xid(xid)
@@ -111,8 +126,10 @@ class BrokerResource(Timed):
     def recover(self, flags: int = codes.TMSTARTRSCAN | codes.TMENDRSCAN) -> list[Xid]:
         if not states.starts_scan(flags):
             return []
-        with _asking("list every branch"):
+        try:
             return list(dict.fromkeys(info.xid for info in self._dialer.transport().branches()))
+        except Error as error:
+            _refused(error, "list every branch")
 
     def find(self, xid: Xid) -> BranchInfo | None:
         branch = self._lookup(xid)
@@ -138,10 +155,11 @@ class BrokerResource(Timed):
     def _begin(self, xid: Xid) -> None:
         try:
             transport = self._dialer.transport()
+            transport.vet()
             known = self._lookup(xid) is not None or transport.remembers(xid)
             branch = Branch(xid, self._dialer, transport.identity(), self._timeout)
         except Error as error:
-            _unanswered(error, "start", xid)
+            _refused(error, "start", xid)
         branch.tied.add(self)
         if (known and self.find(xid) is not None) or not registry.add(branch):
             states.advance(xid, State.ACTIVE, Call.START)
@@ -184,7 +202,9 @@ class BrokerResource(Timed):
         for branch in candidates:
             if branch.dialer is self._dialer or branch is last:
                 return branch
-        return next((branch for branch in candidates if branch.identity == self.identity()), None)
+        with _asking("identify the broker's store"):
+            identity = self._dialer.transport().identity()
+        return next((branch for branch in candidates if branch.identity == identity), None)
 
     def _unprepared(self, xid: Xid, call: Call, step: Callable[[Branch, Call], _T]) -> _T:
         """Take a step in a branch that the broker does not have yet, or raise what the state of any other calls for."""

@@ -9,6 +9,7 @@ from typing import TypeVar
 from pyxams.client.feed import Feed, Return
 from pyxams.errors import BrokerError, ConnectionLostError, Error, LimitError, TransactionStateError, UsageError
 from pyxams.message.limits import MAX_TRANSACTION_BYTES, MAX_TRANSACTION_MESSAGES, MIB
+from pyxams.transports.fitness import UnfitError
 from pyxams.transports.interface import Delivery, Output, Transport
 
 log = logging.getLogger("pyxams.client")
@@ -102,7 +103,7 @@ class Work:
         except BaseException as error:
             if not isinstance(error, Error) and self.transport is not None:
                 self.transport.link.fail(f"a transaction was cut short by {type(error).__name__}")
-            self.roll_back()
+            self.roll_back(Return.EXCUSED if isinstance(error, UnfitError) else Return.FAILED)
             raise
         for feed, deliveries in by_feed(self.loans).items():
             feed.settle(len(deliveries))

@@ -9,7 +9,7 @@ import time
 from collections import deque
 from typing import TYPE_CHECKING
 
-from pyxams.errors import Error
+from pyxams.errors import Error, UsageError
 from pyxams.manager import records, recovery, xids
 from pyxams.manager.branch import Branch
 from pyxams.manager.completion import Completion
@@ -50,6 +50,8 @@ class Background:
         self._adopted: set[Branch] = set()
         self._watched: set[str] = set()
         self._reported: dict[str, dict[str, int]] = {}
+        self._unvetted = set(runtime.resources)
+        self._refusals: list[UsageError] = []
         self._members: set[str] = set()
         self._next_scan = math.inf
         self._stopping = threading.Event()
@@ -65,6 +67,8 @@ class Background:
         deadline = time.monotonic() + _OPENING
         for lane in (*self._scans, self._tidy):
             lane.wait(deadline)
+        if self._refusals:
+            raise self._refusals[0]
 
     def stop(self, deadline: float) -> None:
         """Give each pending branch one more try."""
@@ -146,6 +150,12 @@ class Background:
                 self._scan()
 
     def _recover(self, resource: Resource) -> bool:
+        if resource.name in self._unvetted:
+            self._unvetted.discard(resource.name)
+            try:
+                resource.vet()
+            except UsageError as error:
+                self._refusals.append(error)
         findings = recovery.recover_resource(self._runtime, resource, act=True)
         self._tidy.wake()
         return self._report(resource.name, findings)

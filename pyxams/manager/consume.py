@@ -18,6 +18,7 @@ from pyxams.manager.runtime import Runtime
 from pyxams.manager.transaction import Transaction
 from pyxams.message.destination import Topic
 from pyxams.message.message import Message
+from pyxams.transports.fitness import unfitness
 from pyxams.transports.interface import UnpreparableError
 
 logger = logging.getLogger("pyxams.consume")
@@ -175,7 +176,7 @@ class _Worker:
             self._pause = 0.0
         except BaseException as error:
             unit.note(error)
-            unit.excused |= isinstance(error, ConnectionLostError)
+            unit.excused |= isinstance(error, ConnectionLostError) or unfitness(error) is not None
             self._roll_back(transaction)
             if not isinstance(error, Exception) or error is unit.misuse:
                 raise
@@ -222,7 +223,9 @@ class _Worker:
 
 
 def _check_preparable(consumer: Consumer, error: Exception) -> None:
-    """Only now is it known that the handler needs two phases, which no message of this source can take part in."""
+    """Stop at a refusal that every later message would meet too."""
+    if unfit := unfitness(error):
+        raise UsageError(f"cannot go on consuming from {consumer.destination}: {unfit}") from error
     if refusal := next((each for each in causes(error) if isinstance(each, UnpreparableError)), None):
         if isinstance(consumer.destination, Topic):
             # It would not give them again to a later consumer.

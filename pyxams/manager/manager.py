@@ -67,7 +67,10 @@ class TransactionManager:
         return manager
 
     def open(self) -> Self:
-        """Join the log, recover, and go on recovering in the background. A resource that is down is no error."""
+        """Join the log, recover, and go on recovering in the background.
+
+        A resource that is down is no error. A broker where this user could not recover a branch is a UsageError.
+        """
         if self._runtime is not None and self._runtime.pid == os.getpid():
             raise TransactionStateError("the transaction manager is already open")
         runtime = Runtime(self._settings)

@@ -4,10 +4,11 @@ import re
 
 from pyxams.databases.link import LoginError, RefusedError
 from pyxams.errors import BrokerError, Error, StorageError, UsageError, causes
+from pyxams.transports.fitness import UnfitError, is_denial
 
 _BROKER_DENIES = re.compile(
-    r"not authori[sz]ed|does not have permission|SecurityException|password is invalid|unable to validate user"
-    r"|authentication failed|port speaks|which is not|not safe or not possible",
+    r"password is invalid|unable to validate user|authentication failed|port speaks|which is not"
+    r"|not safe or not possible",
     re.IGNORECASE,
 )
 _UNREADABLE = re.compile(r"damaged|upgrade|left untouched|not a pyxams")
@@ -30,9 +31,10 @@ def cure(error: BaseException) -> str:
             if each.reason == "denied":
                 return "Give this user the right, or recover as one that has it"
             return "Waiting will not mend it" * (each.reason == "damaged")
-        if isinstance(each, LoginError) or (isinstance(each, BrokerError) and _BROKER_DENIES.search(str(each))):
+        denied = isinstance(each, BrokerError) and (is_denial(each) or _BROKER_DENIES.search(str(each)))
+        if denied or isinstance(each, LoginError):
             return "Correct the URL, the login or its rights"
-        if isinstance(each, UsageError):
+        if isinstance(each, UsageError | UnfitError):
             return "Correct the configuration"
         if isinstance(each, StorageError) and _UNREADABLE.search(str(each)):
             return "Use the release that wrote it, or repair it"

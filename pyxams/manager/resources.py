@@ -10,9 +10,10 @@ from pyxams.client.connection import Connection, connect
 from pyxams.client.session import Session
 from pyxams.databases.database import Database
 from pyxams.databases.resource import DatabaseResource
-from pyxams.errors import TransactionStateError
+from pyxams.errors import Error, TransactionStateError, UsageError
 from pyxams.manager.ledger import Ledger
 from pyxams.manager.settings import DatabaseSettings
+from pyxams.transports.fitness import unfitness
 from pyxams.xa.resource import XAResource
 
 if TYPE_CHECKING:
@@ -37,6 +38,9 @@ class Resource:
     def handle(self) -> XAResource:
         """For finishing branches that this process did not make."""
         raise NotImplementedError
+
+    def vet(self) -> None:
+        """UsageError if it answers, and its configuration would leave a branch beyond recovery."""
 
     def is_unmade(self) -> bool:
         """Whether it is a file that the first connection would create."""
@@ -137,6 +141,14 @@ class QueueResource(Resource):
                     connection.close()
             xa: XAResource = self._own.xa
             return xa
+
+    def vet(self) -> None:
+        try:
+            xa: Any = self.handle()
+            xa.vet()
+        except Error as error:
+            if refusal := unfitness(error):
+                raise UsageError(f"cannot use {self.name}: {refusal}") from error
 
     def session(self) -> Session:
         thread = threading.current_thread()

@@ -50,6 +50,8 @@ class Message:
     _delay: float = field(default=0.0, repr=False, compare=False)
     # A pyxams client sent it on, under the id of its original.
     _is_copy: bool = field(default=False, repr=False, compare=False)
+    # It must never expire, whatever the broker stamps on other messages.
+    _lasting: bool = field(default=False, repr=False, compare=False)
     # Received with no body over STOMP, where a Map, Stream or Object message looks the same.
     _opaque: bool = field(default=False, repr=False, compare=False)
 

@@ -17,6 +17,7 @@ TYPES = "pyxams-types"
 _ID = "pyxams-id"
 _DELIVERIES = "pyxams-deliveries"
 _FAILURES = "pyxams-failures"
+_TIMESTAMP = "pyxams-timestamp"
 _PIECE = "pyxams-piece-"
 _ESCAPED = "pyxams-p-"
 # A STOMP broker stores these two with a text message that has a length.
@@ -48,6 +49,9 @@ def history(message: Message) -> dict[str, str]:
         carried[_DELIVERIES] = str(message.delivery_count - 1)
     if message._failures:
         carried[_FAILURES] = str(message._failures)
+    if message._lasting and message.timestamp:
+        # Classic's plug-ins give no expiry to a message whose own timestamp is 0.
+        carried[_TIMESTAMP] = str(round(message.timestamp * 1000))
     return carried
 
 
@@ -92,6 +96,8 @@ def _restore_ours(fields: dict[str, Any], properties: dict[str, Any], ours: dict
     fields["id"] = str(ours.get(_ID) or fields["id"])
     fields["delivery_count"] += _count(ours.get(_DELIVERIES))
     fields["_failures"] = _count(ours.get(_FAILURES))
+    if _TIMESTAMP in ours:
+        fields["timestamp"], fields["_lasting"] = _count(ours[_TIMESTAMP], digits=15) / 1000 or None, True
     if fields["group_id"] is None:
         fields["group_id"] = ours.get(GROUP)
 
@@ -114,6 +120,6 @@ def _restore_types(properties: dict[str, Any], types: str) -> None:
                 properties[name] = parser(properties[name])
 
 
-def _count(value: object) -> int:
+def _count(value: object, digits: int = 9) -> int:
     text = str(value)
-    return int(text) if text.isascii() and text.isdigit() and len(text) < 10 else 0
+    return int(text) if text.isascii() and text.isdigit() and len(text) <= digits else 0

@@ -90,6 +90,12 @@ class Transport(Protocol):
     def identity(self) -> str:
         """Equal for two transports only if each can finish the other's branches; stable across broker restarts."""
 
+    def vet(self, *, fully: bool = False) -> None:
+        """UnfitError if a branch could not be recovered here. After a first success it does no I/O.
+
+        `fully` adds the checks that a broker which is full would hold up. `prepare` makes those in any case.
+        """
+
     def subscribe(
         self,
         interest: Interest,

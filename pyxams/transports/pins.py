@@ -19,9 +19,11 @@ _REFUSAL_LINGER = 60.0
 
 
 @dataclass(slots=True, eq=False)
-class _Pin:
+class Pin:
     # The frames that remove it. None if the broker refused it.
     removal: bytes | None
+    # For one that was placed without waiting for the answer.
+    has_failed: Callable[[], object] = bool
     holds: int = 0
     until: float = 0.0
 
@@ -33,10 +35,10 @@ class Hold:
 
     def __init__(self, lock: threading.Lock) -> None:
         self._lock = lock
-        self._pins: list[_Pin] = []
+        self._pins: list[Pin] = []
         self.loose: list[str] = []
 
-    def add(self, queue: str, pin: _Pin) -> None:
+    def add(self, queue: str, pin: Pin) -> None:
         pin.holds += 1
         self._pins.append(pin)
         if pin.removal is None:
@@ -65,37 +67,38 @@ class Pins:
     def __init__(self, link: Link) -> None:
         self._link = link
         self._lock = threading.Lock()
-        self._pins: dict[str, _Pin] = {}
-        self._spare: list[bytes] = []
+        self._pins: dict[str, Pin] = {}
+        self._replaced: list[Pin] = []
         self._next_sweep = 0.0
         link.chore = self._sweep
 
-    def hold(self, queues: Iterable[str], place: Callable[[str], bytes | None]) -> Hold:
-        """`place` pins a queue and gives the frames that undo that, or None if the broker will not have it."""
+    def hold(self, queues: Iterable[str], place: Callable[[str], Pin]) -> Hold:
         # Before the lock, which a forked child may find taken for good.
         self._link.check()
         hold = Hold(self._lock)
         try:
             for queue in queues:
                 with self._lock:
-                    if (pin := self._pins.get(queue)) is not None:
+                    if (pin := self._pins.get(queue)) is not None and not pin.has_failed():
                         hold.add(queue, pin)
                         continue
-                new = _Pin(place(queue))
+                new = place(queue)
                 with self._lock:
-                    hold.add(queue, pin := self._pins.setdefault(queue, new))
-                    if pin is not new and new.removal:
-                        self._spare.append(new.removal)
+                    hold.add(queue, new)
+                    if (other := self._pins.get(queue)) is not None:
+                        self._replaced.append(other)
+                    self._pins[queue] = new
         except BaseException:
             hold.release()
             raise
         return hold
 
     def _sweep(self) -> bytes:
-        if not self._pins or (now := time.monotonic()) < self._next_sweep:
+        if (now := time.monotonic()) < self._next_sweep:
             return b""
         self._next_sweep = now + _LINGER / 4
         with self._lock:
             idle = [queue for queue, pin in self._pins.items() if not pin.holds and pin.until < now]
-            removals, self._spare = self._spare, []
-            return b"".join([*removals, *(self._pins.pop(queue).removal or b"" for queue in idle)])
+            gone = [*map(self._pins.pop, idle), *(pin for pin in self._replaced if not pin.holds)]
+            self._replaced = [pin for pin in self._replaced if pin.holds]
+        return b"".join(pin.removal or b"" for pin in gone)

@@ -11,7 +11,7 @@ from urllib.parse import quote
 from pyxams.contrib.kombu.sending import outgoing
 from pyxams.errors import BrokerError, LimitError, StorageError
 from pyxams.message.destination import Queue, Topic
-from pyxams.message.message import Message
+from pyxams.message.message import Message, altered
 from pyxams.transports.interface import Delivery, Interest, Transport
 
 KINDS = frozenset({"direct", "topic", "fanout"})
@@ -58,7 +58,7 @@ class Bindings:
                 raise LimitError(f"the exchange {binding.exchange!r} has {MAX_BINDINGS} bindings, which is the limit")
             record = json.dumps({"version": VERSION, "kind": binding.kind, "key": binding.key, "queue": binding.queue})
             message = outgoing(_shelf(binding.exchange), record, properties={_LABEL: _label(binding)})
-            self._transport.send(self._transport.encode(message))
+            self._transport.send(self._transport.encode(altered(message, _lasting=True)))
         self._declared.add(binding)
 
     def remove(self, binding: Binding) -> None:

@@ -8,7 +8,7 @@ from collections.abc import Callable, Sequence
 
 from pyxams.errors import BrokerError, Error
 from pyxams.transports.interface import Delivery, Output
-from pyxams.transports.openwire import flights, store, verbs
+from pyxams.transports.openwire import flights, lapses, verbs
 from pyxams.transports.openwire.channel import Channel
 from pyxams.transports.openwire.frames import Reply
 from pyxams.transports.openwire.holdings import Held, Holdings
@@ -37,7 +37,7 @@ class Branches:
         channel = self._channel
         late: list[Output] = []
         if not channel.artemis:
-            store.note_inherited(channel)
+            lapses.note_inherited(channel)
             self._refuse_duplicate(xid)
             soon = time.time() + _NEAR_EXPIRY
             if late := [each for each in outputs if (each.message.expires or soon) < soon]:
@@ -57,11 +57,9 @@ class Branches:
 
     def finish(self, xid: Xid, *, commit: bool) -> None:
         held = self._holdings.get(xid)
-        if held is None:
-            flights.land(self._channel, xid)
-            store.note_inherited(self._channel)
+        listed = held is not None or self._take_over(xid, commit=commit)
         # Artemis keeps a branch that it recovered for minutes after it is finished, and finishes it again with success.
-        genuine = held is not None or not self._channel.artemis or self._take_listed(xid)
+        genuine = listed or not self._channel.artemis
         if not (self._tell(xid, held, commit=commit) and genuine):
             self._explain_absence(xid, commit=commit)
         self._finished(xid, commit=commit)
@@ -84,8 +82,7 @@ class Branches:
         return collect
 
     def force(self, xid: Xid, *, commit: bool) -> None:
-        flights.land(self._channel, xid)
-        store.note_inherited(self._channel)
+        self._take_over(xid, commit=commit)
         if not self._outcomes.force(xid, commit=commit):
             self._raise_outcome(xid)
             raise _no_such(xid)
@@ -104,14 +101,26 @@ class Branches:
         flights.land(self._channel)
         # In this order, so that a branch that is forced meanwhile is in at least one list.
         prepared = self._list()
+        lapses.note_found(self._channel, prepared, whole=True)
         outcomes = self._outcomes.all()
         return [*(self._describe(xid) for xid in prepared if xid not in outcomes), *outcomes.values()]
 
     def find(self, xid: Xid) -> BranchInfo | None:
         flights.land(self._channel, xid)
         if xid in self._list():
+            lapses.note_found(self._channel, [xid], whole=False)
             return self._describe(xid)
         return self._outcomes.all().get(xid)
+
+    def _take_over(self, xid: Xid, *, commit: bool) -> bool:
+        """Before finishing a branch that this connection may not have prepared. False if it is not listed."""
+        flights.land(self._channel, xid)
+        lapses.note_inherited(self._channel)
+        if listed := self._take_listed(xid):
+            lapses.warn(self._channel, xid, commit=commit)
+        else:
+            lapses.note_over(xid)
+        return listed
 
     def _tell(self, xid: Xid, held: Held | None, *, commit: bool) -> bool:
         self._channel.link.check()
@@ -119,6 +128,8 @@ class Branches:
 
     def _ask(self, xid: Xid, held: Held | None, *, commit: bool) -> Reply:
         channel = self._channel
+        if commit and held is not None and not channel.artemis:
+            _warn_of_expired(xid, held)
         try:
             with channel.order:
                 if commit and held is not None:
@@ -156,8 +167,6 @@ class Branches:
         if self._listing:
             self._listing.discard(xid)
         self._holdings.finished(xid, commit=commit)
-        if commit:
-            store.warn_of_miscount(self._channel, xid)
 
     def _refuse_duplicate(self, xid: Xid) -> None:
         """Classic would add our work to another client's prepared branch of the same name."""
@@ -184,6 +193,18 @@ class Branches:
             return BranchInfo(xid=xid, state="prepared")
         age = time.monotonic() - held.since
         return BranchInfo(xid=xid, state="prepared", age_seconds=age, sends=held.sends, receives=len(held.inputs))
+
+
+def _warn_of_expired(xid: Xid, held: Held) -> None:
+    """Classic expires a message whether or not a prepared branch has received it."""
+    for delivery in held.inputs:
+        if (expires := delivery.message.expires) is not None and expires <= time.time():
+            log.warning(
+                "branch %s commits, and its input %r expired while it was prepared. If that message is also in the "
+                "dead-letter queue, it must not be retried",
+                xid,
+                delivery.message.id,
+            )
 
 
 def _no_such(xid: Xid) -> XAError:

@@ -13,6 +13,7 @@ from dataclasses import dataclass
 
 from pyxams.errors import Error
 from pyxams.transports.interface import Delivery, Output
+from pyxams.transports.openwire import lapses
 from pyxams.transports.openwire.channel import Channel
 from pyxams.transports.openwire.subscription import Handle, Loans, Subscription
 from pyxams.transports.openwire.verbs import prepared_at_broker
@@ -47,11 +48,13 @@ class Holdings:
 
     def add(self, xid: Xid, held: Held) -> None:
         self._held[xid] = held
+        lapses.note_kept(self._channel, xid)
         if self._watching.acquire(blocking=False):
             threading.Thread(target=self._watch, name=f"pyxams branches {self._channel.endpoint}", daemon=True).start()
 
     def finished(self, xid: Xid, *, commit: bool) -> None:
         """This connection has finished the branch, which any in the process may have prepared."""
+        lapses.note_over(xid)
         if self._release(xid, commit=commit, narrow=False):
             return
         for reference in _everyone.valuerefs():
@@ -92,6 +95,7 @@ class Holdings:
                 for xid, held in missing.items():
                     if self._held.get(xid) is held and self._held.pop(xid, None) is not None:
                         held.hold.release()
+                        lapses.note_over(xid)
                         self._reclaim(held)
                 start = time.monotonic()
                 now_held = self._held.copy()

@@ -27,6 +27,8 @@ _TAILS = {compressed: bytes([0, 0, compressed]) + bytes(34) for compressed in (F
 _MESSAGE_ID, _PRODUCER_ID = bytes([1, commands.MESSAGE_ID]), bytes([1, commands.PRODUCER_ID])
 # Room for the ids that a connection adds, and for the dispatch that a broker wraps around a message.
 _IDS = 1024
+# The end of the year 9999. Artemis's expiry-delay spares a message that has an expiry.
+_NEVER = 253_402_300_799_000
 
 
 @dataclass(slots=True)
@@ -54,7 +56,7 @@ class Received:
     size: int
 
 
-def encode(message: Message) -> Encoded:
+def encode(message: Message, *, artemis: bool = False) -> Encoded:
     body = message.body
     kind, content = bodies.encode(body)
     if content is not None and len(content) - 4 * (kind == bodies.TEXT) > MAX_BODY_BYTES:
@@ -66,11 +68,14 @@ def encode(message: Message) -> Encoded:
     identifiers = _NO_GROUP_OR_CORRELATION
     if group_sequence or message.group_id is not None or message.correlation_id is not None:
         identifiers = string(message.group_id) + I32.pack(group_sequence) + string(message.correlation_id)
+    timestamp, expires = round((message.timestamp or time.time()) * 1000), round((message.expires or 0) * 1000)
+    if message._lasting:
+        timestamp, expires = (timestamp, _NEVER) if artemis else (0, 0)
     parts = (
         identifiers,
-        _DELIVERY.pack(message.persistent, round(message.expires * 1000) if message.expires else 0, message.priority),
+        _DELIVERY.pack(message.persistent, expires, message.priority),
         ABSENT if message.reply_to is None else commands.destination(message.reply_to),
-        I64.pack(round((message.timestamp or time.time()) * 1000)),
+        I64.pack(timestamp),
         ABSENT if message.type is None else string(message.type),
         ABSENT if content is None else b"\1" + I32.pack(len(content)),
         content or b"",
@@ -150,7 +155,7 @@ def read_message(reader: Reader, source: bytes, deliveries: int) -> Received:
         "priority": priority,
         "persistent": persistent,
         "timestamp": timestamp / 1000 if timestamp else None,
-        "expires": expires / 1000 if expires > 0 else None,
+        "expires": expires / 1000 if 0 < expires != _NEVER else None,
         "delivery_count": deliveries,
         "group_id": group_id,
     }

@@ -8,6 +8,7 @@ import time
 from collections.abc import Iterator
 
 from pyxams.errors import StorageError
+from pyxams.transports.fitness import UnfitError
 from pyxams.transports.openwire.channel import Channel
 from pyxams.transports.openwire.register import Document, Register
 from pyxams.transports.openwire.verbs import finish_at_broker, prepared_at_broker
@@ -34,6 +35,11 @@ class Outcomes:
         )
         return {info.xid: info for info in infos}
 
+    def renew(self) -> None:
+        """Do what a recovery does, and take any expiry off the outcomes."""
+        if self.all():
+            Register(self._channel, QUEUE).renew()
+
     def force(self, xid: Xid, *, commit: bool) -> bool:
         """False if the broker has no such prepared branch."""
         with self._editing() as (register, document):
@@ -42,6 +48,13 @@ class Outcomes:
                 return False
             entries[str(xid)] = [_INTENT, time.time()]
             register.write(document)
+            if register.message is not None and register.message.expires:
+                del entries[str(xid)]
+                register.write(document)
+                raise UnfitError(
+                    f"the broker would let the note of this outcome expire; exempt {QUEUE} from that, on Artemis "
+                    'with <address-setting match="pyxams.#"><no-expiry>true</no-expiry></address-setting>'
+                )
             # On the writer's connection, so that the next writer is admitted only after this has landed.
             if finished := finish_at_broker(register.channel, xid, commit=commit):
                 entries[str(xid)] = ["heuristic-commit" if commit else "heuristic-rollback", time.time()]

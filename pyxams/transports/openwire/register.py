@@ -32,11 +32,23 @@ class Register:
         self.channel = channel
         self._queue = Queue(queue)
         self._seen: list[Document] = []
+        # The message that held the document at the last look.
+        self.message: Message | None = None
 
     def peek(self) -> Document | None:
         """The current document. None does not prove that there is none."""
-        self._seen = [self._parse(message) for message in browse(self.channel, self._queue, "generation IS NOT NULL")]
-        return max(self._seen, key=lambda document: document["generation"], default=None)
+        found = [(self._parse(each), each) for each in browse(self.channel, self._queue, "generation IS NOT NULL")]
+        self._seen = [document for document, _ in found]
+        document, self.message = max(found, key=lambda pair: pair[0]["generation"], default=(None, None))
+        return document
+
+    def renew(self) -> Message | None:
+        """Write the document again if the broker once made it expire, or not persist. Gives its message."""
+        if self.peek() is None or self.message is None or (self.message.persistent and not self.message.expires):
+            return self.message
+        with self.locked() as writer:
+            writer.write(writer.read())
+            return writer.message
 
     @contextlib.contextmanager
     def locked(self) -> Iterator["Register"]:
@@ -77,7 +89,7 @@ class Register:
     def _append(self, document: Document) -> None:
         document["version"] = VERSION
         properties = {"generation": document["generation"]}
-        self._send(Message(body=json.dumps(document), destination=self._queue, properties=properties))
+        self._send(Message(body=json.dumps(document), destination=self._queue, properties=properties, _lasting=True))
 
     def _await_turn(self) -> None:
         """Artemis can admit two connections with one client id if they come at the same moment.
@@ -98,7 +110,7 @@ class Register:
         acknowledge(self.channel, tokens.copy(), Ack.CONSUMED, wait=True)
 
     def _send(self, message: Message) -> None:
-        encoded = messages.encode(message)
+        encoded = messages.encode(message, artemis=self.channel.artemis)
         # In a transaction, since Classic shows any other message before it is on disk.
         Handover(self.channel, [], [Output(message, encoded, encoded.size)]).commit()
 

@@ -6,8 +6,9 @@ from pyxams.errors import Error, OutcomeUnknownError, UsageError
 from pyxams.message.destination import Destination, Queue, Topic
 from pyxams.message.limits import MAX_TRANSACTION_MESSAGES
 from pyxams.message.message import Message
+from pyxams.transports.fitness import needing
 from pyxams.transports.interface import Delivery, Interest, Output, Redeliver
-from pyxams.transports.openwire import messages, pinning, store, subscription
+from pyxams.transports.openwire import messages, pinning, store, subscription, vetting
 from pyxams.transports.openwire.branches import Branches
 from pyxams.transports.openwire.channel import Channel
 from pyxams.transports.openwire.commands import Ack
@@ -15,6 +16,8 @@ from pyxams.transports.openwire.work import Handover, check_size
 from pyxams.transports.settings import Endpoint, Settings
 from pyxams.xa.resource import BranchInfo
 from pyxams.xa.xid import Xid
+
+_RIGHTS = "the rights to create, read and write the queues pyxams.store and pyxams.outcomes"
 
 
 class OpenWireTransport:
@@ -26,6 +29,7 @@ class OpenWireTransport:
         self._channel = Channel(endpoint, settings)
         self._branches = Branches(self._channel)
         self._identity: str | None = None
+        self._vetted = False
         self.link = self._channel.link
         self.server = self._channel.server
         self.keeps_places = not self._channel.artemis
@@ -33,8 +37,16 @@ class OpenWireTransport:
     def identity(self) -> str:
         # Every client sees every branch here, so neither the name nor the user is part of it.
         if self._identity is None:
-            self._identity = f"openwire:{store.identify(self._channel)}"
+            with needing(_RIGHTS):
+                self._identity = f"openwire:{store.identify(self._channel)}"
         return self._identity
+
+    def vet(self, *, fully: bool = False) -> None:
+        if not self._vetted:
+            self.identity()
+            with needing(_RIGHTS):
+                vetting.vet(self._channel)
+            self._vetted = True
 
     def subscribe(
         self,
@@ -66,7 +78,7 @@ class OpenWireTransport:
         body = message.body
         if self._channel.artemis and isinstance(body, dict) and any(isinstance(v, dict | list) for v in body.values()):
             raise UsageError("Artemis cannot store a Map message that holds a dict or list; use JSON text")
-        encoded = messages.encode(message)
+        encoded = messages.encode(message, artemis=self._channel.artemis)
         output = Output(message, encoded, encoded.size)
         check_size(self._channel, output)
         return output
@@ -117,7 +129,8 @@ class OpenWireTransport:
         self._branches.forget(xid)
 
     def branches(self, *, every_name: bool = False) -> list[BranchInfo]:
-        return self._branches.all()
+        with needing(_RIGHTS):
+            return self._branches.all()
 
     def find(self, xid: Xid) -> BranchInfo | None:
         return self._branches.find(xid)

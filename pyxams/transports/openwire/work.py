@@ -112,7 +112,9 @@ class Handover:
             faults = [Fault("XAException", f"it voted {vote.value}")]
         if faults:
             # Never a second PREPARE: Classic answers that with a yes, whatever became of the first.
-            raise self._undo(faults[::-1], f"prepare branch {xid}", prepared=not vote.faults)
+            raise self._undo(
+                faults[::-1], f"prepare branch {xid}", prepared=not vote.faults and vote.value != XA_RDONLY
+            )
         return vote.value == XA_OK
 
     def _step(self, step: Step) -> commands.Command:

@@ -7,6 +7,7 @@ from typing import Any
 
 from pyxams.errors import BrokerError, ConnectionLostError, Error, StorageError
 from pyxams.transports.stomp import slots
+from pyxams.transports.stomp.barrier import barrier_of
 from pyxams.transports.stomp.frames import Frame
 from pyxams.transports.stomp.journal import Journal
 from pyxams.transports.stomp.orders import Clerk, Letter
@@ -116,6 +117,12 @@ class Courier:
 
     def _reply_queue(self) -> str:
         if self._reply_to is None:
+            with self._wire.lock:
+                temporaries_work = barrier_of(self._wire) is not None
+            if not temporaries_work and self._own is not None:
+                self._own.on_answer = self._on_answer
+                self._reply_to = self._own.holder.queue.destination
+                return self._reply_to
             destination = spell(self._temporaries.create(topic=False))
             self._wire.subscribe(self._wire.new_id(), {"destination": destination}, self._on_answer)
             self._reply_to = destination
@@ -124,5 +131,5 @@ class Courier:
     def _on_answer(self, frame: Frame) -> None:
         with contextlib.suppress(Error):
             answer = Letter.from_frame(frame)
-            if self._answers.get(answer.fields["id"], answer) is None:
+            if "verb" not in answer.fields and self._answers.get(answer.fields["id"], answer) is None:
                 self._answers[answer.fields["id"]] = answer

@@ -12,10 +12,12 @@ from dataclasses import dataclass, replace
 from typing import NoReturn
 
 from pyxams.errors import Error, OutcomeUnknownError, StorageError
+from pyxams.transports.fitness import judge_echo
 from pyxams.transports.stomp import pinning, reconciling, roster
 from pyxams.transports.stomp.ending import Ending, release
 from pyxams.transports.stomp.frames import Frame
 from pyxams.transports.stomp.journal import PREPARING, Entry, Journal, Place
+from pyxams.transports.stomp.network import Lookout
 from pyxams.transports.stomp.private import PrivateQueue
 from pyxams.transports.stomp.record import DONE, PREPARED, Contents, Record, Summary, to_parts
 from pyxams.transports.stomp.shelf import Shelf
@@ -47,6 +49,7 @@ class Holder:
         self.slot = slot
         self.queue = PrivateQueue(wire, queue_name(name, slot), self._on_frame)
         self.shelf = Shelf(queue_name(name, slot))
+        self.lookout = Lookout(wire, queue_name(name, slot))
         self._journal = journal
         self._on_order = on_order
         self._place: Place | None = None
@@ -58,6 +61,10 @@ class Holder:
         self._live: dict[str, Companion] = {}
         self._latest: Summary | None = None
         self._rider: _Rider | None = None
+
+    @property
+    def is_enrolled(self) -> bool:
+        return self._place is not None
 
     @property
     def is_complete(self) -> bool:
@@ -73,10 +80,19 @@ class Holder:
         with self.wire.lock:
             yield self._catch_up(wanted)
 
+    def vet(self) -> Place:
+        """UnfitError if a record would not stay on the queue."""
+        with self.wire.lock:
+            self.lookout.check()
+            place = self._catch_up()
+        echo = self.queue.echo
+        judge_echo(persistent=echo.get("persistent") == "true", expires=echo.get("expires", "0") != "0")
+        return place
+
     def prepare(self, xid: Xid, contents: Contents, consume: Callable[[Transaction], None]) -> None:
         """`consume` adds the acknowledgements of the inputs."""
         with self.wire.lock:
-            place = self._catch_up()
+            place = self.vet()
             self._check_enrolled(place)
             summary = Summary(
                 id=os.urandom(12).hex(),

@@ -1,13 +1,17 @@
 """Orders: how any connection has a slot's holder list or finish its branches, and how the holder obeys.
 
 Version 1. An order and its answer are non-persistent messages whose body is a line of JSON and then any contents.
+An answer goes to a temporary queue. Where those are forbidden it goes to the caller's holding queue, as an order
+that has no verb, which every holder drops.
 """
 
 import contextlib
 import json
 import logging
+import re
 import threading
 from collections import OrderedDict, deque
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from pyxams.errors import BrokerError, Error, StorageError
@@ -15,6 +19,7 @@ from pyxams.transports.stomp.frames import Frame
 from pyxams.transports.stomp.holder import Holder
 from pyxams.transports.stomp.journal import Journal
 from pyxams.transports.stomp.record import Summary, check_version, envelope
+from pyxams.transports.stomp.slots import queue_name
 from pyxams.transports.stomp.translation import Parcel, parcel_of
 from pyxams.transports.stomp.wire import Wire
 from pyxams.xa.xid import Xid
@@ -58,6 +63,7 @@ class Clerk:
         self._busy = False
         # A caller who hears nothing sends the order again, or takes the slot and finds it there.
         self._answers: OrderedDict[str, Letter] = OrderedDict()
+        self.on_answer: Callable[[Frame], None] = lambda _: None
         self.holder = Holder(wire, name, slot, journal, self._accept)
         self.holder.queue.subscribe()
 
@@ -96,6 +102,7 @@ class Clerk:
         raise BrokerError(f"this holder does not know the order {verb!r}; upgrade pyxams")
 
     def _accept(self, frame: Frame) -> None:
+        self.on_answer(frame)
         with self._lock:
             self._waiting.append(frame)
             if not self._busy:
@@ -119,13 +126,16 @@ class Clerk:
                 log.log(logging.DEBUG if self.holder.wire.link.error else logging.WARNING, "an order failed: %r", error)
 
     def _answer(self, order: Letter) -> None:
+        if "verb" not in order.fields:
+            return
         reply = order.fields["reply"]
-        if not reply.startswith("/remote-temp-queue/") or "," in reply:
-            raise BrokerError("an order asked for its answer somewhere other than a temporary queue")
+        to_holder = re.fullmatch(rf"/queue/{re.escape(queue_name(self.holder.name, ''))}\w+", reply)
+        if not to_holder and (not reply.startswith("/remote-temp-queue/") or "," in reply):
+            raise BrokerError("an order asked for its answer somewhere other than a temporary queue or a holding queue")
         try:
             answer = self.obey(order)
         except Error as error:
             answer = Letter({"id": order.fields["id"], "error": str(error), "damaged": isinstance(error, StorageError)})
         # The caller may have left, and its queue with it.
         with contextlib.suppress(BrokerError):
-            self.holder.wire.send(answer.to_parcel(reply, "answer"), "the answer to an order")
+            self.holder.wire.send(answer.to_parcel(reply, "order" if to_holder else "answer"), "the answer to an order")

@@ -5,9 +5,9 @@ import functools
 import logging
 from collections.abc import Iterable
 
-from pyxams.errors import BrokerError
+from pyxams.errors import BrokerError, ConnectionLostError
 from pyxams.message.destination import PRIVATE_PREFIX
-from pyxams.transports.pins import NOTHING, Hold
+from pyxams.transports.pins import NOTHING, Hold, Pin
 from pyxams.transports.stomp.frames import pack
 from pyxams.transports.stomp.translation import Parcel
 from pyxams.transports.stomp.wire import Wire, dial
@@ -21,7 +21,7 @@ def hold(wire: Wire, parcels: Iterable[Parcel]) -> Hold:
     return wire.pins.hold(queues, functools.partial(_pin, wire))
 
 
-def _pin(wire: Wire, queue: str) -> bytes | None:
+def _pin(wire: Wire, queue: str) -> Pin:
     try:
         if wire.artemis:
             _rehearse(wire, queue)
@@ -29,8 +29,8 @@ def _pin(wire: Wire, queue: str) -> bytes | None:
     except BrokerError as error:
         wire.link.check()
         log.info("cannot keep %r from being collected: %s", queue, error)
-        return None
-    return pack("UNSUBSCRIBE", {"id": subscription})
+        return Pin(None)
+    return Pin(pack("UNSUBSCRIBE", {"id": subscription}))
 
 
 def _subscribe(wire: Wire, queue: str) -> str:
@@ -49,6 +49,9 @@ def _rehearse(wire: Wire, queue: str) -> None:
     """On another connection, since Artemis hangs up on a refusal. Twice, to leave a place under `max-consumers`."""
     if queue not in wire.pinnable:
         with contextlib.closing(dial(wire.endpoint, wire.settings, None)) as trial:
-            for subscription in [_subscribe(trial, queue), _subscribe(trial, queue)]:
-                trial.request("UNSUBSCRIBE", {"id": subscription}, "the end of a subscription")
+            try:
+                for subscription in [_subscribe(trial, queue), _subscribe(trial, queue)]:
+                    trial.request("UNSUBSCRIBE", {"id": subscription}, "the end of a subscription")
+            except ConnectionLostError as error:
+                raise BrokerError(str(error)) from error
         wire.pinnable.append(queue)

@@ -19,6 +19,8 @@ class PrivateQueue:
         self.destination = f"/queue/{name}"
         self.subscription = wire.new_id()
         self.marker: str | None = None
+        # The marker's headers, which show what the broker makes of our messages.
+        self.echo: dict[str, str] = {}
         self.vigil = Vigil()
         self._handler = handler
         self._token = wire.new_id()
@@ -80,7 +82,7 @@ class PrivateQueue:
         kind = headers.get("pyxams-kind")
         self._arrivals += kind != "nudge"
         if kind == "marker" and headers.get("pyxams-token") == self._token:
-            self.marker = headers["message-id"]
+            self.echo, self.marker = headers, headers["message-id"]
         elif kind in ("marker", "nudge"):
             self._stale.append(headers["message-id"])
         else:

@@ -108,6 +108,8 @@ def envelope(queue: str, kind: str, *, persistent: bool = True) -> dict[str, str
     return {
         "destination": queue,
         "persistent": "true" if persistent else "false",
+        # Or a time-stamp plug-in would give it an expiry.
+        "timestamp": "0",
         "pyxams-version": str(VERSION),
         "pyxams-kind": kind,
     }
@@ -120,7 +122,7 @@ def to_parts(queue: str, summary: Summary, data: bytes = b"") -> list[Parcel]:
         f"destination:{escape(queue)}\npersistent:true\npyxams-created:{summary.created!r}\n"
         f"pyxams-id:{escape(summary.id)}\npyxams-journal:{escape(summary.journal)}\npyxams-kind:record\n"
         f"pyxams-receives:{summary.receives}\npyxams-sends:{summary.sends}\npyxams-state:{summary.state}\n"
-        f"pyxams-version:{VERSION}\npyxams-xid:{escape(str(summary.xid))}\n"
+        f"pyxams-version:{VERSION}\npyxams-xid:{escape(str(summary.xid))}\ntimestamp:0\n"
     )
     parts = []
     for index, start in enumerate(starts):

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from pyxams.errors import BrokerError
 from pyxams.message.destination import Destination, Queue
 from pyxams.message.message import Message, altered
+from pyxams.transports.fitness import needing
 from pyxams.transports.interface import Delivery, Output, UnpreparableError
 from pyxams.transports.stomp.record import PART_BYTES, Contents
 from pyxams.transports.stomp.transaction import Transaction
@@ -30,7 +31,8 @@ class Rehearsal:
         if bulkiest is not None:
             trials.append(_untimed(open_parcel(bulkiest)))
         if trials:
-            self._try(trials, "a rollback after prepare writes the inputs back to their queues, but ")
+            with needing("the right to write each queue that it receives from"):
+                self._try(trials, "a rollback after prepare writes the inputs back to their queues, but ")
             self._writable |= sources
             self._largest = largest
         if contents.timed:

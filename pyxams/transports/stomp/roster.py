@@ -14,6 +14,7 @@ from dataclasses import dataclass, replace
 
 from pyxams.errors import BrokerError, ConnectionLostError, StorageError
 from pyxams.message.destination import Queue
+from pyxams.transports.fitness import UnfitError
 from pyxams.transports.stomp.frames import Frame
 from pyxams.transports.stomp.private import PrivateQueue
 from pyxams.transports.stomp.record import check_version, envelope
@@ -22,7 +23,7 @@ from pyxams.transports.stomp.transaction import Transaction
 from pyxams.transports.stomp.translation import parcel_of
 from pyxams.transports.stomp.wire import ClientIdTakenError, Wire, dial
 
-_NAME = "pyxams.roster"
+QUEUE = "pyxams.roster"
 
 
 @dataclass(frozen=True, slots=True)
@@ -31,6 +32,8 @@ class Roster:
     slots: frozenset[str]
     # The names whose older slots are known to be on it. A user with few rights can make it only for their own.
     covers: frozenset[str]
+    # The broker gave its message an expiry, as a plug-in did to those that had a timestamp.
+    expiring: bool = False
 
     def serves(self, name: str, slot: str | None) -> bool:
         return not self.covers.isdisjoint(("*", name)) and (slot is None or f"{name}.{slot}" in self.slots)
@@ -48,15 +51,15 @@ def fetch(wire: Wire, name: str, *, enrol: str | None = None) -> Roster:
     deadline = time.monotonic() + wire.settings.timeout
     pause = 0.02
     while True:
-        roster = _read(list(browse(wire, Queue(_NAME))))
-        if roster is not None and roster.serves(name, enrol):
+        roster = _read(list(browse(wire, Queue(QUEUE))))
+        if roster is not None and roster.serves(name, enrol) and not (enrol and roster.expiring):
             return roster
         try:
             # Its own heart-beats, so that a paused process cannot keep the lock for long.
-            keeper = dial(wire.endpoint, replace(wire.settings, heartbeat=5), _NAME)
+            keeper = dial(wire.endpoint, replace(wire.settings, heartbeat=5), QUEUE)
         except ClientIdTakenError:
             if time.monotonic() > deadline:
-                raise ConnectionLostError(f"timed out waiting for another process to release {_NAME}") from None
+                raise ConnectionLostError(f"timed out waiting for another process to release {QUEUE}") from None
             time.sleep(random.uniform(0, pause))
             pause = min(0.5, pause * 2)
             continue
@@ -72,19 +75,20 @@ def fetch(wire: Wire, name: str, *, enrol: str | None = None) -> Roster:
 def _read(frames: list[Frame]) -> Roster | None:
     for frame in reversed(frames):
         if frame.headers.get("pyxams-kind") == "roster":
-            check_version(frame.headers, f"the queue {_NAME}")
+            check_version(frame.headers, f"the queue {QUEUE}")
             try:
                 fields = json.loads(frame.body)
-                return Roster(str(fields["store"]), *(frozenset(map(str, fields[key])) for key in ("slots", "covers")))
+                slots, covers = (frozenset(map(str, fields[key])) for key in ("slots", "covers"))
+                return Roster(str(fields["store"]), slots, covers, frame.headers.get("expires", "0") != "0")
             except (ValueError, KeyError, TypeError, RecursionError) as error:
-                raise StorageError(f"the queue {_NAME} is damaged; purge it, and it is made again") from error
+                raise StorageError(f"the queue {QUEUE} is damaged; purge it, and it is made again") from error
     return None
 
 
 def _update(wire: Wire, name: str, enrol: str | None) -> Roster:
     _refuse_link_stealing(wire)
     frames: list[Frame] = []
-    queue = PrivateQueue(wire, _NAME, frames.append)
+    queue = PrivateQueue(wire, QUEUE, frames.append)
     queue.subscribe()
     queue.mark_end()
     queue.await_arrival(lambda: queue.marker)
@@ -99,7 +103,7 @@ def _update(wire: Wire, name: str, enrol: str | None) -> Roster:
         for message_id in (queue.marker or "", *(frame.headers["message-id"] for frame in frames)):
             transaction.ack(queue.subscription, message_id)
         transaction.send(parcel_of(envelope(queue.destination, "roster"), body.encode()))
-        transaction.commit_own(_NAME)
+        transaction.commit_own(QUEUE)
     return roster
 
 
@@ -118,9 +122,7 @@ def _with_markers(wire: Wire, name: str, roster: Roster | None) -> Roster:
 
 def _refuse_link_stealing(wire: Wire) -> None:
     try:
-        dial(wire.endpoint, wire.settings, _NAME).close()
+        dial(wire.endpoint, wire.settings, QUEUE).close()
     except ClientIdTakenError:
         return
-    raise BrokerError(
-        "this broker admits two connections with one client-id; XA over STOMP needs allowLinkStealing off"
-    )
+    raise UnfitError("this broker admits two connections with one client-id; XA over STOMP needs allowLinkStealing off")

@@ -117,7 +117,9 @@ def _headers(message: Message, artemis: bool) -> dict[str, str]:
         headers["reply-to"] = str(message.reply_to) if artemis else spell(message.reply_to)
     if message.type is not None:
         headers["type"] = message.type
-    if message.timestamp is not None:
+    if message._lasting:
+        headers["timestamp"] = "0"
+    elif message.timestamp is not None:
         headers["timestamp"] = str(round(message.timestamp * 1000))
     if message.expires is not None:
         headers["expires"] = str(round(message.expires * 1000))

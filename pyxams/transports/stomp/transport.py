@@ -9,10 +9,12 @@ from pyxams.errors import BrokerError, Error, StorageError
 from pyxams.message.destination import Destination, Queue, is_wildcard
 from pyxams.message.limits import MAX_STOMP_INPUTS
 from pyxams.message.message import Message
+from pyxams.transports.fitness import UnfitError, needing
 from pyxams.transports.interface import Delivery, Interest, Output, Redeliver, ShortListError
 from pyxams.transports.settings import Endpoint, Settings
 from pyxams.transports.stomp import pinning, roster, slots
 from pyxams.transports.stomp.courier import Courier
+from pyxams.transports.stomp.holder import Holder
 from pyxams.transports.stomp.journal import Journal, default_directory, default_path
 from pyxams.transports.stomp.orders import Clerk
 from pyxams.transports.stomp.rehearsal import Rehearsal
@@ -41,6 +43,8 @@ class StompTransport:
         self._store: str | None = None
         self._clerk: Clerk | None = None
         self._no_holder = ""
+        self._rights = f"the rights to create, read and write the queues pyxams.roster and pyxams.{settings.name}.*"
+        self._vetted = False
         self._wire = self._connect(endpoint)
         self.link = self._wire.link
         self.server = self._wire.server
@@ -50,6 +54,24 @@ class StompTransport:
 
     def identity(self) -> str:
         return f"stomp:{self._store_id()}:{self._settings.name}"
+
+    def vet(self, *, fully: bool = False) -> None:
+        if self._vetted and not fully:
+            return
+        self._refuse_on_artemis("XA", UnfitError)
+        holder = self._holder()
+        with needing(self._rights):
+            holder.lookout.check()
+            # The end of a browse comes behind whatever the broker has to tell the lookout.
+            for _ in range(2):
+                list(browse(self._wire, Queue(roster.QUEUE)))
+                holder.lookout.check()
+                if not holder.lookout.bridged:
+                    break
+            self._store_id()
+            if fully:
+                holder.vet()
+        self._vetted = True
 
     def subscribe(
         self,
@@ -124,11 +146,12 @@ class StompTransport:
             _consumed(inputs)
 
     def prepare(self, xid: Xid, inputs: Sequence[Delivery], outputs: Sequence[Output]) -> bool:
-        if self._clerk is None:
-            raise BrokerError(f"this connection has no holding queue: {self._no_holder}")
+        holder = self._holder()
         with self._wire.lock:
+            if not holder.is_enrolled:
+                self.vet(fully=True)
             contents = self._rehearsal.contents(inputs, outputs)
-            self._clerk.holder.prepare(xid, contents, lambda transaction: _consume(transaction, inputs))
+            holder.prepare(xid, contents, lambda transaction: _consume(transaction, inputs))
             _consumed(inputs)
         return True
 
@@ -195,6 +218,12 @@ class StompTransport:
             raise
         return wire
 
+    def _holder(self) -> Holder:
+        if self._clerk is None:
+            with needing(self._rights):
+                raise BrokerError(f"this connection has no holding queue: {self._no_holder}")
+        return self._clerk.holder
+
     def _settle(self, command: str, handles: list[Handle], wait: bool) -> None:
         batch = Batch(self._wire)
         with self._wire.lock:
@@ -206,8 +235,9 @@ class StompTransport:
 
     def _store_id(self) -> str:
         if self._store is None:
-            self._refuse_on_artemis("XA")
-            self._store = roster.fetch(self._wire, self._settings.name).store
+            self._refuse_on_artemis("XA", UnfitError)
+            with needing(self._rights):
+                self._store = roster.fetch(self._wire, self._settings.name).store
         return self._store
 
     def _journal(self, name: str) -> Journal:
@@ -233,9 +263,9 @@ class StompTransport:
         journaled = {entry.place.name for path in paths for entry in self._journal_at(path).entries()}
         return sorted(roster.fetch(self._wire, self._settings.name).names | journaled)
 
-    def _refuse_on_artemis(self, what: str) -> None:
+    def _refuse_on_artemis(self, what: str, kind: type[BrokerError] = BrokerError) -> None:
         if self._wire.artemis:
-            raise BrokerError(f"{what} is not safe or not possible on Artemis over STOMP; use a tcp:// URL")
+            raise kind(f"{what} is not safe or not possible on Artemis over STOMP; use a tcp:// URL")
 
 
 def _handles(deliveries: Sequence[Delivery]) -> list[Handle]:
