@@ -1,28 +1,30 @@
-"""The checks of a broker. They consume nothing, and send only to a temporary queue or in a branch that rolls back."""
+"""The checks of a running broker."""
 
 import contextlib
 import itertools
 import os
 import re
-import statistics
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator, Sequence
 
-from pyxams.cli.doctor import storage
+from pyxams.cli.doctor import probes, storage
 from pyxams.cli.doctor.result import OK, PROBLEM, UNKNOWN, WARNING, Result
+from pyxams.cli.doctor.review import Review
 from pyxams.cli.intake import is_artemis, ping
 from pyxams.cli.places import BrokerPlace
 from pyxams.client.connection import Connection
-from pyxams.errors import BrokerError, ConnectionLostError, Error
+from pyxams.errors import BrokerError, StorageError
 from pyxams.message import destination as destinations
-from pyxams.message.destination import Destination
-from pyxams.transports.openwire import store
+from pyxams.message.destination import Destination, Queue
+from pyxams.message.message import Message
+from pyxams.transports.fitness import is_denial
+from pyxams.transports.interface import Transport
+from pyxams.transports.openwire import outcomes, store
 from pyxams.transports.openwire.register import Register
 from pyxams.transports.openwire.transport import OpenWireTransport
 from pyxams.transports.stomp.journal import default_path
+from pyxams.transports.stomp.network import EXCLUSION
 from pyxams.transports.stomp.wire import ClientIdTakenError, Wire
-from pyxams.xa.codes import XA_OK, XAError
-from pyxams.xa.xid import Xid
 
 # The first release of each line that is free of CVE-2023-46604.
 _PATCHED = {(5, 15): 16, (5, 16): 7, (5, 17): 6, (5, 18): 3}
@@ -33,34 +35,32 @@ _SAMPLE = 200
 _RUN = re.compile(r"ID:[^:]*-[0-9]{13}(?=-[0-9]+:)")
 
 
-def check(place: BrokerPlace, queues: list[str]) -> Iterator[Result]:
+def check(place: BrokerPlace, queues: list[str], reviews: Sequence[Review]) -> Iterator[Result]:
+    """`reviews` are of the brokers' files that were given."""
     connection = place.connection()
     transport = connection._transport()
-    stomp = transport.link.endpoint.protocol == "stomp"
+    stomp, artemis = transport.link.endpoint.protocol == "stomp", is_artemis(transport)
+    files = [each for each in reviews if each.artemis == artemis]
     yield Result(OK, "reachability", f"connected to {transport.link.endpoint}")
-    yield from judge_version(transport.server, stomp=stomp)
-    if stomp and is_artemis(transport):
+    yield from judge_version(transport.server, stomp=stomp, on_jdbc=bool(files) and all(f.on_jdbc for f in files))
+    if stomp and artemis:
         return
+    if not files:
+        yield _unseen_settings(artemis=artemis)
     if stomp:
         yield _link_stealing(connection)
         yield from storage.check_journal(place.options.get("journal") or default_path(place.name))
+    if not artemis:
+        yield _network(transport, files, stomp=stomp)
+        yield _frame_limit(transport)
+    yield (fitness := _fitness(transport))
     for queue in queues:
-        yield from _queue(connection, destinations.target(queue))
-    session = connection.session()
-    try:
-        scratch = session.temporary_queue()
-        stall, fresh_id = _round_trips(connection, scratch)
-    except BrokerError as error:
-        remedy = "let this user make temporary queues" + (", on which other holders answer it" if stomp else "")
-        yield Result(WARNING if stomp else UNKNOWN, "temporary queues", str(error), remedy)
-        return
-    if not queues:
-        yield _prepare(connection, scratch, "a temporary queue; --queue checks one of yours")
-    yield _persistence(connection, fresh_id)
-    yield judge_delay(stall, _median(lambda: ping(transport, scratch)) / 2)
+        yield from _queue(connection, destinations.target(queue), stomp=stomp, fit=fitness.level == OK)
+    own = Queue(f"pyxams.{place.name}.doctor" if stomp else outcomes.QUEUE)
+    yield from _scratch(connection, own, fit=fitness.level == OK)
 
 
-def judge_version(server: str, *, stomp: bool) -> list[Result]:
+def judge_version(server: str, *, stomp: bool, on_jdbc: bool = False) -> list[Result]:
     number = re.search(r"(\d+)\.(\d+)\.(\d+)", server)
     version = tuple(map(int, number.groups())) if number else ()
     faults = []
@@ -79,12 +79,13 @@ def judge_version(server: str, *, stomp: bool) -> list[Result]:
         if version < (5, 15) or version[2] < _PATCHED.get((version[0], version[1]), 0):
             open_to = "lets anyone who reaches its OpenWire port run code (CVE-2023-46604), unless it was patched"
             faults.append((WARNING, open_to, "upgrade to 5.18.3 or later"))
-        if not stomp:
+        if not stomp and not on_jdbc:
             faults.append(
                 (
                     WARNING,
                     "can hide a message after it restarts with a prepared OpenWire receive",
-                    "use stomp://; or after such a restart, stop it and delete db.data and db.redo from KahaDB",
+                    "use stomp:// or a JDBC store; or after such a restart, and before it collects any idle queue, "
+                    "stop it and delete db.data and db.redo from KahaDB",
                 )
             )
     name = server or "the broker"
@@ -115,73 +116,146 @@ def _link_stealing(connection: Connection) -> Result:
     return Result(PROBLEM, "link stealing", finding, "take allowLinkStealing off the STOMP connector")
 
 
-def _queue(connection: Connection, queue: Destination) -> Iterator[Result]:
+def _unseen_settings(*, artemis: bool) -> Result:
+    settings, file = "gcInactiveDestinations, syncing and policies that drop messages", "activemq.xml"
+    if artemis:
+        settings, file = "auto-delete-queues, address-full-policy, syncing and clustering", "broker.xml"
+    return Result(UNKNOWN, "settings", f"{settings} show only in the broker's own file", f"add --broker-config {file}")
+
+
+def _network(transport: Transport, files: Sequence[Review], *, stomp: bool) -> Result:
+    try:
+        count = probes.bridges(transport)
+    except BrokerError:
+        count = None
+    if count is None:
+        return Result(UNKNOWN, "network", "the broker does not tell of its bridges", "add --broker-config activemq.xml")
+    if not count:
+        return Result(OK, "network", "the broker has no bridge now")
+    if any(each.has_bridges for each in files) and all(each.is_clear("network") for each in files):
+        return Result(OK, "network", "the broker is in a network, whose connectors in these files spare pyxams.>")
+    at_risk = "prepared branches" if stomp else "the store's id and forced outcomes"
+    return Result(
+        PROBLEM if stomp else WARNING,
+        "network",
+        f"the broker is in a network, and nothing shows that its bridges leave {at_risk} here",
+        f"put {EXCLUSION} in every networkConnector, and give each file that has one with --broker-config",
+    )
+
+
+def _frame_limit(transport: Transport) -> Result:
+    if not isinstance(transport, OpenWireTransport):
+        remedy = "see that wireFormat.maxFrameSize is above 2 MiB, and above your largest message"
+        return Result(UNKNOWN, "frame limit", "STOMP does not tell it", remedy)
+    limit = transport._channel.max_frame
+    return Result(OK, "frame limit", "none" if limit >= 2**62 else f"a message has at most {limit:,} bytes")
+
+
+def _fitness(transport: Transport) -> Result:
+    try:
+        transport.vet(fully=True)
+    except (BrokerError, StorageError) as error:
+        finding, _, remedy = str(error).rpartition("; ")
+        if not finding:
+            finding, remedy = remedy, "the broker's log may say more"
+        return Result(PROBLEM, "rights" if is_denial(error) else "recovery", finding, remedy)
+    return Result(OK, "rights", "may use the queues that recovery needs")
+
+
+def _queue(connection: Connection, queue: Destination, *, stomp: bool, fit: bool) -> Iterator[Result]:
+    """An application reads some queues and writes others, so either right alone may be enough."""
+    unreadable = unwritable = None
     try:
         ping(connection._transport(), queue)
-        sample = list(itertools.islice(connection.session().browse(str(queue)), _SAMPLE))
     except BrokerError as error:
-        yield Result(WARNING, "rights", str(error), f"if the application reads {queue}, give its user that right")
+        unreadable = error
     else:
         yield Result(OK, "rights", f"may read {queue}")
-        if fleeting := sum(not message.persistent for message in sample):
-            finding = f"{fleeting} of the first {len(sample)} messages on {queue} would not survive a restart"
-            yield Result(WARNING, "persistence", finding, "have the producer send them persistent (persistent:true)")
-    yield _prepare(connection, queue, str(queue))
-
-
-def _prepare(connection: Connection, destination: Destination, described: str) -> Result:
-    session = connection.xa_session()
-    xa, xid = session.xa_resource, Xid(0, b"pyxams doctor: roll back " + os.urandom(4).hex().encode())
+        yield from _sample(connection, queue)
+    if not fit:
+        yield Result(UNKNOWN, "rights", f"a send to {queue} was not tried", "mend the problem above first")
+        return
     try:
-        xa.start(xid)
+        probes.prepare_and_roll_back(connection, queue)
+    except (BrokerError, StorageError) as error:
+        unwritable = error
+    else:
+        yield Result(
+            OK, "rights", f"prepared and rolled back a send to {queue}" + ", which it may not read" * bool(unreadable)
+        )
+    if unwritable is None:
+        if unreadable and isinstance(queue, Queue) and (stomp or is_artemis(connection._transport())):
+            finding = f"this user cannot keep {queue} from being collected under a send: {unreadable}"
+            yield Result(UNKNOWN, "collection", finding, "if the broker deletes idle queues, let it read that queue")
+    elif unreadable or not is_denial(unwritable):
+        remedy = "give this user the right to read or write it, and see that it exists or can be made"
+        yield Result(PROBLEM, "rights", f"cannot prepare a send to {queue}: {unwritable}", remedy)
+    elif stomp:
+        remedy = "give this user the right to write it: over STOMP a rollback after prepare writes the inputs back"
+        yield Result(PROBLEM, "rights", f"cannot prepare a receive from {queue}: {unwritable}", remedy)
+    else:
+        yield Result(OK, "rights", f"may not write {queue}, which a receiver need not")
+
+
+def _sample(connection: Connection, queue: Destination) -> Iterator[Result]:
+    if not isinstance(queue, Queue):
+        return
+    try:
+        sample = list(itertools.islice(connection.session().browse(queue), _SAMPLE))
+    except BrokerError as error:
+        yield Result(UNKNOWN, "persistence", str(error), f"to check the messages on {queue}, let this user browse it")
+        return
+    of = f"of the first {len(sample)} messages on {queue}"
+    if fleeting := sum(not message.persistent for message in sample):
+        remedy = "have the producer send them persistent (persistent:true)"
+        yield Result(WARNING, "persistence", f"{fleeting} {of} would not survive a restart", remedy)
+
+
+def _scratch(connection: Connection, own: Queue, *, fit: bool) -> Iterator[Result]:
+    """The probes that need a queue of their own: a temporary one, or else the private queue `own`."""
+    try:
+        queue = connection.session().temporary_queue()
+        echo = probes.echo(connection._transport(), queue)
+    except BrokerError as error:
+        yield Result(UNKNOWN, "round trip", str(error), "let this user make temporary queues")
         try:
-            session.send(destination, "a probe of pyxams doctor")
-        finally:
-            xa.end(xid)
-        if xa.prepare(xid) == XA_OK:
-            xa.rollback(xid)
-    except Error as error:
-        with contextlib.suppress(XAError):
-            xa.rollback(xid)
-        remedy = "give this user write on the queue, and read, write and admin on the queues under pyxams."
-        return Result(PROBLEM, "rights", f"cannot prepare a send to {destination}: {error}", remedy)
-    return Result(OK, "rights", f"prepared and rolled back a send to {described}")
+            echo = probes.echo(connection._transport(), queue := own)
+        except BrokerError as error:
+            for name in ("persistence", "expiry"):
+                yield Result(UNKNOWN, name, str(error), "add --broker-config, or let this user make temporary queues")
+            return
+    if fit:
+        try:
+            probes.prepare_and_roll_back(connection, queue)
+            yield Result(OK, "rights", "prepared and rolled back a send")
+        except (BrokerError, StorageError) as error:
+            yield Result(PROBLEM, "recovery", f"cannot prepare a send: {error}", "mend what it names")
+    yield _persistence(connection, echo)
+    yield _expiry(echo, artemis=is_artemis(transport := connection._transport()))
+    if queue.temporary:
+        request = probes.median(lambda: ping(transport, queue)) / 2
+        yield judge_delay(probes.transaction_seconds(connection, queue), request)
 
 
-def _round_trips(connection: Connection, queue: Destination) -> tuple[float, str]:
-    """How long a transaction takes with no disk in it, and the id that the broker gave a message."""
-    ids = []
-    with connection.session() as session, session.consumer(queue) as consumer:
-
-        def once() -> None:
-            session.send(queue, "probe", persistent=False)
-            session.commit()
-            if (message := consumer.receive(connection._dialer.settings.timeout)) is None:
-                raise ConnectionLostError("a message sent to a temporary queue never came back")
-            ids.append(message.id)
-
-        seconds = _median(once)
-        session.commit()
-    return seconds, ids[0]
+def _expiry(echo: Message, *, artemis: bool) -> Result:
+    if echo.expires is None:
+        return Result(OK, "expiry", "a message came back with no expiry")
+    remedy = "<expiry-delay>-1</expiry-delay>" if artemis else '<timeStampingBrokerPlugin zeroExpirationOverride="0"/>'
+    finding = f"the broker makes your messages expire after {echo.expires - (echo.timestamp or time.time()):,.0f} s"
+    return Result(WARNING, "expiry", finding, remedy)
 
 
-def _median(action: Callable[[], None]) -> float:
-    times = []
-    for _ in range(9):
-        began = time.perf_counter()
-        action()
-        times.append(time.perf_counter() - began)
-    return statistics.median(times)
-
-
-def _persistence(connection: Connection, fresh_id: str) -> Result:
+def _persistence(connection: Connection, echo: Message) -> Result:
     """No broker tells a client whether it is persistent. A message of ours from an earlier run of it is proof."""
+    if not echo.persistent:
+        remedy = '<forcePersistencyModeBrokerPlugin persistenceFlag="true"/>, or take that plug-in out'
+        return Result(PROBLEM, "persistence", "the broker makes messages non-persistent", remedy)
     transport = connection._transport()
     identity, survived = "", False
     with contextlib.suppress(BrokerError):
         identity = f" ({transport.identity().split(':')[1]})"
         if not isinstance(transport, OpenWireTransport):
-            ids = [fresh_id, *(message.id for message in connection.session().browse("pyxams.roster"))]
+            ids = [echo.id, *(message.id for message in connection.session().browse("pyxams.roster"))]
             survived = len({run[0] for each in ids if (run := _RUN.match(each))}) > 1
         elif not is_artemis(transport):
             marker = Register(transport._channel, store.QUEUE).peek() or {}
