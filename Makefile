@@ -34,8 +34,10 @@ relay: $(VENV)/.postgresql
 	PYXAMS_RELAY=full $(BIN)/pytest -s tests/manager/test_relay.py $(ARGS)
 
 # Every victim at every moment. Much of a cell is waiting, so more run at once than there are cores.
+# PROFILE=classic-managed, classic-jdbc or artemis-created runs it on that file of broker/.
 crash-matrix: $(VENV)/.postgresql
-	PYXAMS_MATRIX=full $(BIN)/pytest -q -n 3 --dist worksteal tests/crash/test_matrix.py $(ARGS)
+	PYXAMS_MATRIX=full PYXAMS_PROFILE=$(PROFILE) $(BIN)/pytest -q -n 3 --dist worksteal tests/crash/test_matrix.py \
+		$(if $(PROFILE),-k all_of_its_effects) $(ARGS)
 
 # `pyxams move` takes 10,000 mixed messages from Classic to Artemis through 60 kills.
 migration: $(VENV)/.dev

@@ -15,6 +15,7 @@ from tests.support.mariadb import MariaDB
 from tests.support.mysql import MySQL
 from tests.support.pgbouncer import PgBouncer
 from tests.support.postgresql import PostgreSQL
+from tests.support.profiles import Profile
 from tests.support.variants import SharedStore, Variant
 
 _TARGET_FIXTURES = {"target": "", "stomp_target": "-stomp", "openwire_target": "-openwire"}
@@ -176,6 +177,13 @@ def module_variant(tmp_path_factory):
     """As `new_variant`, for a fixture that the tests of one module share."""
     with _variants(tmp_path_factory) as make:
         yield make
+
+
+@pytest.fixture(scope="module")
+def module_profile(tmp_path_factory):
+    """Starts a `Profile` that the tests of one module share: `module_profile("classic-managed", idle=500)`."""
+    with contextlib.ExitStack() as stack:
+        yield lambda name, **options: stack.enter_context(Profile(name, tmp_path_factory.mktemp("profile"), **options))
 
 
 @pytest.fixture

@@ -169,7 +169,8 @@ class Broker:
         runtime = java.find_java()
         if self.kind == "classic":
             launcher, config = "ClassicLauncher", self._config
-            jars = classic_jars(self._home, reads_xml=config is not None)
+            on_jdbc = config is not None and b"<jdbcPersistenceAdapter" in config.read_bytes()
+            jars = classic_jars(self._home, reads_xml=config is not None, on_jdbc=on_jdbc)
         else:
             launcher, config = "ArtemisLauncher", self._config or shipped("artemis.xml")
             jars = artemis_jars()

@@ -20,13 +20,13 @@ def artemis_jars() -> list[Path]:
         raise Error(f"cannot download Artemis: {error}. {_HOW_TO_DOWNLOAD}.") from error
 
 
-def classic_jars(home: Path | None, *, reads_xml: bool) -> list[Path]:
+def classic_jars(home: Path | None, *, reads_xml: bool, on_jdbc: bool = False) -> list[Path]:
     if home is not None:
         return _installed(home)
     if named := os.environ.get("ACTIVEMQ_HOME"):
         return _installed(Path(named).absolute(), "ACTIVEMQ_HOME=")
     try:
-        return fetch(shipped("classic.jars"), *([shipped("spring.jars")] if reads_xml else []))
+        return fetch(*map(shipped, ["classic.jars", *["spring.jars"] * reads_xml, *["jdbc.jars"] * on_jdbc]))
     except DownloadError as error:
         if not is_installed(DEBIAN_HOME):
             raise Error(

@@ -1,10 +1,12 @@
 """The cells of the crash matrix: every victim at every moment, for each transport and each way of deciding."""
 
 import itertools
+import os
 import random
 from typing import NamedTuple
 
-TRANSPORTS = ("stomp", "openwire")
+# Artemis has no XA over STOMP.
+TRANSPORTS = ("openwire",) if os.environ.get("PYXAMS_PROFILE", "").startswith("artemis") else ("stomp", "openwire")
 # The steps of each way of deciding: those that vote, the one that decides, and the resources that are then told.
 MODES = {
     "two-phase": (("db.prepare", "mq.prepare"), "log.decide", ("db", "mq")),

@@ -1,4 +1,5 @@
 import contextlib
+import os
 
 import pytest
 
@@ -6,11 +7,21 @@ from pyxams.testing import Broker
 from tests.manager.shop import Shop, SqliteFile
 from tests.support.brokers import Target, quick_options_for, start_as
 from tests.support.postgresql import PostgreSQL
+from tests.support.profiles import Profile
 
 
 @pytest.fixture(scope="package")
-def own_broker():
+def own_broker(request, tmp_path_factory):
     """Not the shared one, which restarts more slowly with every queue that other tests leave."""
+    if profile := os.environ.get("PYXAMS_PROFILE"):
+        with contextlib.ExitStack() as stack:
+            # Not the shop's server, which the tests kill.
+            server = request.getfixturevalue("postgresql_stock_server") if profile == "classic-jdbc" else None
+            database = server and stack.enter_context(server.database("broker"))
+            # Longer than a branch stays in doubt, and short enough for the queues of earlier tests to go.
+            folder = tmp_path_factory.mktemp("profile")
+            yield stack.enter_context(Profile(profile, folder, database=database, idle=20_000))
+        return
     with contextlib.closing(Broker(**quick_options_for("classic6"))) as broker:
         yield start_as("classic6", broker)
 
@@ -40,6 +51,8 @@ def open_shop(own_broker, own_database, stack, tmp_path, unique):
         own_database.server._roll_back_leftovers(own_database)
         own_database.query("drop schema public cascade; create schema public")
         decisions = SqliteFile(tmp_path / "decisions.log") if log == "sqlite" else own_database
-        return Shop(unique("shop"), Target(f"classic6-{transport}", own_broker), own_database, decisions, stack)
+        return Shop(
+            unique("shop"), Target(f"{own_broker.kind}-{transport}", own_broker), own_database, decisions, stack
+        )
 
     return make

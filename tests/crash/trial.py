@@ -98,7 +98,8 @@ class Trial:
         """Gives "commit" or "rollback", from the queues and the table."""
         self.rival.close()
         found = self.shop.outcome()
-        if found not in ENDINGS.values() and (self.cell.transport, self.cell.victim) == ("openwire", "broker"):
+        restarted = (self.cell.transport, self.cell.victim) == ("openwire", "broker")
+        if found not in ENDINGS.values() and restarted and (self.broker.data / "kahadb").exists():
             # Classic can miscount a queue after it recovers a prepared receive. Only what it hid comes back so.
             rebuild_index(self.broker)
             self.hidden = outside.bodies(self.broker, self.shop.orders)

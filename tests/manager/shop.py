@@ -46,7 +46,7 @@ def handle(tm, body, invoices):
 class Shop:
     def __init__(self, name, target, db, log, stack):
         self.name, self.target, self.db, self.log = name, target, db, log
-        self.orders, self.invoices = f"{name}_orders", f"{name}_invoices"
+        self.orders, self.invoices = f"shop.{name}_orders", f"shop.{name}_invoices"
         self.resources = {"mq": target.url, "db": db.url}
         self._stack = stack
         db.query("create table invoices (body varchar(100))")
