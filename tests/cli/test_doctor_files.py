@@ -118,6 +118,13 @@ def review(cli, tmp_path):
         ),
         (policy("<vmQueueCursor/>"), "dropping warning"),
         (policy("<abortSlowAckConsumerStrategy/>", "pyxams.>"), "consumers warning"),
+        (broker('<plugins><redeliveryPlugin fallbackToDeadLetter="false"/></plugins>'), "dead letters warning"),
+        (broker('<defaultIOExceptionHandler ignoreAllErrors="true"/>'), "persistence warning"),
+        (broker("<messageAuthorizationPolicy/>"), "plug-ins unknown"),
+        (broker(attributes='plugins="#elsewhere"'), "plug-ins unknown"),
+        (broker('<compositeQueue name="a"><filteredDestination queue="b"/></compositeQueue>'), "dropping warning"),
+        (broker('<transportConnector uri="tcp://a:1?maximumProducersAllowedPerConnection=3"/>'), "consumers warning"),
+        (broker(attributes='networkConnectorURIs="static:(tcp://b:1)"'), "network problem"),
         (bridge(), "network problem"),
         (bridge(listed("excluded", "pyxams.*")), "network problem"),
         (bridge('<excludedDestinations><topic physicalName="pyxams.>"/></excludedDestinations>'), "network problem"),
@@ -139,7 +146,13 @@ def review(cli, tmp_path):
         (every_address("<address-full-policy>DROP</address-full-policy>"), "dropping problem"),
         (every_address("<page-full-policy>DROP</page-full-policy>"), "dropping problem"),
         (every_address("<disk-full-policy>DROP</disk-full-policy>"), "dropping problem"),
-        (every_address("<default-ring-size>3</default-ring-size>"), "dropping problem"),
+        (every_address("<default-max-consumers>10</default-max-consumers>"), "consumers warning"),
+        (core(declared('<queue name="orders"><filter string="a = 1"/></queue>')), "dropping warning"),
+        (
+            core('<queues><queue name="a"><address>b</address><durable>false</durable></queue></queues>'),
+            "dropping warning",
+        ),
+        (every_address("<default-ring-size>0</default-ring-size>"), "dropping problem"),
         (every_address("<default-non-destructive>true</default-non-destructive>"), "dropping problem"),
         (every_address("<default-purge-on-no-consumers>true</default-purge-on-no-consumers>"), "dropping problem"),
         (every_address("<expiry-delay>1000</expiry-delay>"), "expiry warning"),
@@ -214,7 +227,9 @@ def test_the_most_specific_entry_decides_for_a_named_queue(review, queue, alarm)
 
 def test_artemis_merges_its_matches_and_never_deletes_a_declared_queue(review):
     drop, page = (f"<address-full-policy>{each}</address-full-policy>" for each in ("DROP", "PAGE"))
-    text = core(all=SOUND_ADDRESS + drop, orders=page, pyxams=page, slow="<redelivery-delay>1</redelivery-delay>")
+    text = core(
+        all=SOUND_ADDRESS + drop, orders=page, pyxams=page, ActiveMQ=page, slow="<redelivery-delay>1</redelivery-delay>"
+    )
     assert review(text, "--queue", "orders.new") == []
     assert review(text, "--queue", "slow.one") == ["dropping problem"]
     text = core(declared('<queue name="orders"/>'), all="<max-delivery-attempts>-1</max-delivery-attempts>")
@@ -222,6 +237,27 @@ def test_artemis_merges_its_matches_and_never_deletes_a_declared_queue(review):
     syntax = "<wildcard-addresses><delimiter>/</delimiter></wildcard-addresses>"
     text = core(syntax, orders=drop).replace("orders.#", "orders/#")
     assert (review(text, "--queue", "orders/a"), review(text, "--queue", "orders.a")) == (["dropping problem"], [])
+
+
+def test_a_named_queue_is_followed_to_wherever_its_messages_go(review):
+    composite = '<compositeQueue name="orders"><forwardTo><queue physicalName="behind"/></forwardTo></compositeQueue>'
+    text = broker(composite + policies(f'queue="behind" {COLLECT}'), PURGING)
+    assert (review(text, "--queue", "orders"), review(text, "--queue", "b")) == (["collection problem"], [])
+    divert = (
+        "<divert><address>a</address><forwarding-address>b</forwarding-address><exclusive>true</exclusive></divert>"
+    )
+    assert (review(core(divert), "--queue", "a"), review(core(divert), "--queue", "c")) == (["dropping warning"], [])
+    text = core(declared('<queue name="new" purge-on-no-consumers="true"/><queue name="old"/>'))
+    assert (review(text, "--queue", "new"), review(text, "--queue", "old")) == (["dropping problem"], [])
+    text = core(ActiveMQ="<address-full-policy>DROP</address-full-policy>")
+    assert review(text, "--queue", "orders") == ["dropping warning"]
+
+
+def test_a_reference_to_a_bean_is_followed(review):
+    bean = '<bean id="e" class="a.PolicyEntry"><property name="gcInactiveDestinations" value="true"/></bean>'
+    circle = '<bean id="f" class="a.B" other="#f"/>'
+    text = f'<beans>{bean}{circle}<broker {PURGING}><policyMap defaultEntry="#e"/></broker></beans>'
+    assert review(text) == ["collection problem"]
 
 
 @pytest.mark.parametrize(

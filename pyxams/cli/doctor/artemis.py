@@ -5,15 +5,16 @@ from collections.abc import Sequence
 from pyxams.cli.doctor.markup import Node
 from pyxams.cli.doctor.result import PROBLEM, UNKNOWN, WARNING
 from pyxams.cli.doctor.review import Fact, Review, Subject, Test, Wildcards, among, fact, off, on, positive, present
+from pyxams.transports.pins import ROOM
 
 SOUND = {
     "persistence": "messages and prepared branches are stored",
     "syncing": "no setting lets a commit return before it is on disk",
     "collection": "idle queues are kept",
-    "expiry": "messages get no expiry that their senders did not give",
+    "expiry": "a message that is sent with no expiry gets none",
     "dropping": "no address drops, replaces or repeats a message",
     "dead letters": "a message that is delivered too often is kept",
-    "consumers": "no policy removes a consumer",
+    "consumers": "no policy removes a consumer, or has too few places for pins",
     "network": "nothing carries pyxams.outcomes to another broker",
     "plug-ins": "none",
 }
@@ -24,7 +25,7 @@ _QUEUE_KINDS: tuple[tuple[str, str, Test, str, str], ...] = (
     ("default-purge-on-no-consumers", "purge-on-no-consumers", on, "false", "drops messages while it has no consumer"),
     ("default-last-value-queue", "last-value", on, "false", "replaces a message with a later one"),
     ("default-last-value-key", "last-value-key", bool, "", "replaces a message with a later one"),
-    ("default-ring-size", "ring-size", positive, "-1", "drops its oldest messages"),
+    ("default-ring-size", "ring-size", str.isdecimal, "-1", "drops its oldest messages"),
     ("default-non-destructive", "non-destructive", on, "false", "delivers a message again after its commit"),
     ("", "durable", among("false"), "true", "loses its messages in a restart"),
     ("", "enabled", among("false"), "true", "drops what is sent to it"),
@@ -34,9 +35,10 @@ _QUEUE_KINDS: tuple[tuple[str, str, Test, str, str], ...] = (
 class _Address:
     """The settings of one address. Each comes from the most specific match that states it."""
 
-    def __init__(self, core: Node, matching: Sequence[Node], *, whole: bool) -> None:
+    def __init__(self, core: Node, matching: Sequence[Node], everything: str, *, whole: bool) -> None:
         self._core = core
         self._matching = matching
+        self._everything = everything
         self._whole = whole
 
     def source(self, name: str) -> Node | None:
@@ -49,7 +51,7 @@ class _Address:
 
     def pattern(self, name: str) -> str:
         source = self.source(name)
-        return "#" if source is None else source.attributes.get("match", "#")[:80]
+        return self._everything if source is None else source.attributes.get("match", "")[:80]
 
     def cure(self, name: str, value: str) -> str:
         return f'<address-setting match="{self.pattern(name)}"><{name}>{value}</{name}></address-setting>'
@@ -61,28 +63,44 @@ def examine(top: Node, review: Review, *, whole: bool) -> None:
     syntax = core.child("wildcard-addresses") or Node("", 0)
     marks = (("delimiter", "."), ("single-word", "*"), ("any-words", "#"))
     wildcards = Wildcards(*((node.text if (node := syntax.child(name)) else "") or usual for name, usual in marks))
+    # Of two with one match, the later counts.
     settings = sorted(
-        core.below("address-setting"), key=lambda each: _breadth(each.attributes.get("match", ""), wildcards)
+        list(core.below("address-setting"))[::-1],
+        key=lambda each: _breadth(each.attributes.get("match", ""), wildcards),
     )
     queues = {
         address.attributes.get("name", ""): list(address.below("queue"))
         for addresses in core.below("addresses")
         for address in addresses.children
     }
+    for node in (each for legacy in core.below("queues") for each in legacy.children):
+        queues.setdefault((node.child("address") or node).text or node.attributes.get("name", ""), []).append(node)
+    homes = {queue.attributes.get("name", ""): name for name, listed in queues.items() for queue in listed}
 
     def address(name: str) -> _Address:
         matching = [each for each in settings if wildcards.matches(each.attributes.get("match", ""), name)]
-        return _Address(core, matching, whole=whole)
+        return _Address(core, matching, wildcards.many, whole=whole)
 
     patterns = [each.attributes.get("match", "") for each in settings]
     ordinary = [each for each in (*patterns, *queues) if not each.startswith("activemq.")]
-    for subject in review.subjects(ordinary, wildcards):
+    subjects = review.subjects(ordinary, wildcards)
+    subjects += _diverts(core, review, wildcards, queues)
+    for subject in subjects:
         name, _, queue = subject.name.partition("::")
+        if name not in queues and name in homes:
+            name, queue = homes[name], name
         declared = [each for each in queues.get(name, ()) if queue in ("", each.attributes.get("name"))]
         _keeping(review, address(name), declared, subject)
         _users_address(review, address(name), declared, subject)
         _dead_letters(review, address(name), queues, subject, whole=whole)
-    _keeping(review, address(_OUTCOMES), queues.get(_OUTCOMES, []), Subject(_OUTCOMES, WARNING))
+        source = address(name).source("dead-letter-address")
+        for last in (
+            ["ActiveMQ.DLQ", *(each.text for each in source.below("dead-letter-address"))]
+            if source
+            else ["ActiveMQ.DLQ"]
+        ):
+            _keeping(review, address(last), queues.get(last, []), Subject(last, WARNING, f"{last[:80]} is one"))
+    _keeping(review, address(_OUTCOMES), queues.get(_OUTCOMES, []), Subject(_OUTCOMES, WARNING, f"{_OUTCOMES} is one"))
     review.flag(
         WARNING,
         "expiry",
@@ -97,6 +115,20 @@ def examine(top: Node, review: Review, *, whole: bool) -> None:
             if not node.attributes.get("class-name", node.text).startswith("org.apache.activemq.artemis."):
                 cure = "see that it drops no message, and changes no message's durability or expiry"
                 review.flag(UNKNOWN, "plug-ins", [present(node)], "messages pass through code that is not known", cure)
+
+
+def _diverts(core: Node, review: Review, wildcards: Wildcards, queues: dict[str, list[Node]]) -> list[Subject]:
+    """Gives the addresses that the user's messages are passed on to."""
+    targets = []
+    for node in core.below("divert"):
+        source, target = ((node.child(name) or node).text for name in ("address", "forwarding-address"))
+        if target and review.concerns(source, wildcards):
+            targets += [Subject(each.strip(), WARNING) for each in target.split(",")]
+            unbound = Fact(not queues.get(targets[-1].name), node.line, f"{target[:80]} has no queue here")
+            harm = f"what is sent to {source[:80]} is dropped until one is made"
+            cure = f'<address name="{target[:80]}"><anycast><queue name="{target[:80]}"/></anycast></address>'
+            review.flag(WARNING, "dropping", [unbound, _setting(node, "exclusive", on)], harm, cure)
+    return targets
 
 
 def _journal(core: Node, review: Review) -> None:
@@ -137,6 +169,10 @@ def _keeping(review: Review, address: _Address, declared: list[Node], subject: S
             harm = f"a queue that matches {address.pattern(default)} {harm}"
             cure = address.cure(default, value) if value else f"take <{default}> out"
             review.flag(PROBLEM, "dropping", [address.fact(default, test)], harm, cure, subject)
+    if declared and all(each.child("filter") for each in declared):
+        harm = "a message that no queue of its address selects is dropped"
+        lost = [present(next(declared[0].below("filter"))), address.fact("send-to-dla-on-no-route", off, "false")]
+        review.flag(WARNING, "dropping", lost, harm, address.cure("send-to-dla-on-no-route", "true"), subject)
     if not declared:
         name = "auto-delete-queues-message-count"
         facts = [address.fact(name, lambda value: value != "0", "0"), address.fact("auto-delete-queues", on, "true")]
@@ -167,11 +203,16 @@ def _users_address(review: Review, address: _Address, declared: list[Node], subj
         harm = f"messages to {address.pattern(name)} expire" + ", dead letters too" * name.startswith("max")
         facts = [address.fact(name, lambda value: value.isdecimal()), *_uncapped(address)]
         review.flag(WARNING, "expiry", facts, harm, address.cure(name, "-1"), subject)
+    # A queue with fewer places gets no pin.
+    limits = [_setting(each, "max-consumers", _has_room) for each in declared if "max-consumers" in each.attributes]
+    for limit in limits or [address.fact("default-max-consumers", _has_room)]:
+        harm = "each connection that sends to such a queue in transactions takes a consumer's place"
+        review.flag(WARNING, "consumers", [limit], harm, address.cure("default-max-consumers", "-1"), subject)
     review.flag(
         WARNING,
         "consumers",
         [address.fact("slow-consumer-policy", among("kill")), address.fact("slow-consumer-threshold", positive)],
-        "a connection that sends to such a queue is closed again and again, since its pin consumes nothing",
+        "a connection that sends to such a queue in transactions can be closed, since its pin consumes nothing",
         address.cure("slow-consumer-policy", "NOTIFY"),
         subject,
     )
@@ -215,6 +256,10 @@ def _network(core: Node, review: Review, wildcards: Wildcards) -> None:
             review.flag(PROBLEM, "network", [present(node)], harm, "take this <bridge> out")
     for node in core.below("federation"):
         review.flag(UNKNOWN, "network", [present(node)], harm, '<exclude address-match="pyxams.#"/> in each policy')
+
+
+def _has_room(places: str) -> bool:
+    return places.isdecimal() and len(places) < 4 and int(places) >= ROOM
 
 
 def _uncapped(address: _Address) -> list[Fact]:

@@ -10,6 +10,7 @@ from pyxams.cli.doctor.review import (
     Fact,
     Review,
     Subject,
+    Test,
     Wildcards,
     among,
     attribute,
@@ -27,10 +28,10 @@ SOUND = {
     "persistence": "messages and prepared branches are stored, and kept through a restart",
     "syncing": "no setting lets a commit return before it is on disk",
     "collection": "idle queues and subscriptions are kept",
-    "expiry": "messages get no expiry that their senders did not give",
+    "expiry": "a message that is sent with no expiry gets none",
     "dropping": "no policy drops or holds back a message",
-    "dead letters": "the broker's own dead letters are kept",
-    "consumers": "no policy removes a consumer",
+    "dead letters": "no policy deletes a dead letter, unless it had expired",
+    "consumers": "no policy removes a consumer, or has too few places for pins",
     "link stealing": "off",
     "network": "no bridge of this broker carries the queues under pyxams.",
     "plug-ins": "none that is not known",
@@ -65,6 +66,9 @@ def _store(broker: Node, review: Review) -> None:
     flag(PROBLEM, "persistence", [wiping], lost, '<broker deleteAllMessagesOnStartup="false">')
     for node in broker.below("memoryPersistenceAdapter"):
         flag(PROBLEM, "persistence", [present(node)], lost, _DISK)
+    for node in broker.below("defaultIOExceptionHandler", "leaseLockerIOExceptionHandler", "jDBCIOExceptionHandler"):
+        ignoring, cure = attribute(node, "ignoreAllErrors", on), f'<{node.tag} ignoreAllErrors="false"/>'
+        flag(WARNING, "persistence", [ignoring], "the broker goes on after its store has failed", cure)
     for node in broker.below(*_UNTESTED_STORES):
         flag(UNKNOWN, "persistence", [present(node)], "the store is one that pyxams is not tested on", _DISK)
     for node in broker.below(*_KAHADB):
@@ -129,6 +133,15 @@ def _plugins(broker: Node, review: Review) -> None:
             "what the broker itself would dead-letter is deleted",
             '<discardingDLQBrokerPlugin dropAll="false"/>',
         )
+    for node in broker.below("redeliveryPlugin"):
+        for name in ("fallbackToDeadLetter", "sendToDlqIfMaxRetriesExceeded"):
+            harm = "what the broker itself would dead-letter can be deleted"
+            review.flag(
+                WARNING, "dead letters", [attribute(node, name, off, "true")], harm, f'<{node.tag} {name}="true"/>'
+            )
+    for node in broker.below("messageAuthorizationPolicy"):
+        harm = "code that is not known can keep a message from its consumer"
+        review.flag(UNKNOWN, "plug-ins", [present(node)], harm, "see that it spares the queues under pyxams.")
     for holder in (each for plugins in broker.below("plugins") for each in (plugins, plugins.child("list")) if each):
         for node in holder.children:
             if not _KNOWN_PLUGIN.fullmatch(node.tag):
@@ -148,24 +161,31 @@ def _stamping(review: Review, node: Node, facts: list[Fact], subject: Subject | 
 
 
 def _policies(broker: Node, review: Review) -> None:
-    entries: dict[str, Node] = {}
+    entries: dict[str, list[Node]] = {}
     for entry in broker.below("policyEntry"):
         nested = [each for holder in entry.below("destination") for each in _queues_in(holder)]
         for pattern in [*_split(entry.attributes.get("queue", "")), *nested]:
-            entries.setdefault(pattern, entry)
-    default = next((each for holder in broker.below("defaultEntry") for each in holder.below("policyEntry")), None)
+            entries.setdefault(pattern, []).append(entry)
+    defaults = [each for holder in broker.below("defaultEntry") for each in holder.below("policyEntry")]
     own = [Subject(name) for name in review.private if review.stomp or name.endswith(("store", "outcomes"))]
-    for subject in [*review.subjects(entries, _WILDCARDS), *own]:
+    subjects = review.subjects(entries, _WILDCARDS)
+    for node in broker.below("compositeQueue", "compositeTopic"):
+        if any(_WILDCARDS.matches(node.attributes.get("name", ""), queue) for queue in review.queues):
+            subjects += map(Subject, _queues_in(node))
+    for entry in broker.below("policyEntry"):
+        if topic := entry.attributes.get("topic"):
+            _fleeting(review, entry, topic[:80], Subject(topic, WARNING))
+    for subject in [*subjects, *own]:
         matching = [pattern for pattern in entries if _WILDCARDS.matches(pattern, subject.name)]
-        # One entry applies, and it inherits nothing from the others.
+        # One entry applies, and it inherits nothing from the others. Of two with one pattern it may be either.
         pattern = min(matching, key=functools.cmp_to_key(_compare), default=">")
-        if (chosen := entries[pattern] if matching else default) is not None:
+        for chosen in entries[pattern] if matching else defaults:
             _any_queue(review, chosen, pattern[:80], subject)
             if subject not in own:
                 _users_queue(review, broker, chosen, pattern[:80], subject)
 
 
-def _any_queue(review: Review, entry: Node, pattern: str, subject: Subject) -> None:
+def _fleeting(review: Review, entry: Node, pattern: str, subject: Subject) -> None:
     for node in entry.below("headerMessageInterceptorStrategy"):
         review.flag(
             PROBLEM,
@@ -175,13 +195,18 @@ def _any_queue(review: Review, entry: Node, pattern: str, subject: Subject) -> N
             f'<{node.tag} forceDeliveryMode="false"/>',
             subject,
         )
+
+
+def _any_queue(review: Review, entry: Node, pattern: str, subject: Subject) -> None:
+    _fleeting(review, entry, pattern, subject)
     for node in entry.below("abortSlowConsumerStrategy", "abortSlowAckConsumerStrategy") if review.stomp else ():
         review.flag(
             WARNING,
             "consumers",
             [present(node)],
             f"a STOMP consumer of {pattern} can be removed without a word",
-            'keep its limits above 10 s, and exempt the private queues with <policyEntry queue="pyxams.&gt;"/>',
+            'keep its limits above 10 s and ignoreIdleConsumers="true", '
+            'and exempt the private queues with <policyEntry queue="pyxams.&gt;"/>',
             subject,
         )
 
@@ -190,7 +215,9 @@ def _users_queue(review: Review, broker: Node, entry: Node, pattern: str, subjec
     # Amazon MQ's own configuration has the old spelling, which the broker still takes.
     timeout = "inactiveTimoutBeforeGC" if "inactiveTimoutBeforeGC" in entry.attributes else "inactiveTimeoutBeforeGC"
     seconds = re.sub(r"^(\d+?)000$", r"\1 s", entry.attributes.get(timeout, "60000")[:80])
-    when = "over OpenWire after a worker's death or a restart" if review.openwire else "if its user may not read them"
+    when = "over OpenWire after a worker's death or a restart"
+    if not review.openwire:
+        when = "if its user may not read them, or they stand behind a virtual destination"
     review.flag(
         PROBLEM if review.openwire else WARNING,
         "collection",
@@ -224,6 +251,12 @@ def _virtual_destinations(broker: Node, review: Review) -> None:
             harm = "pyxams's own messages are sent elsewhere"
             cure = '<compositeQueue name="..."> with a name that does not match pyxams.>'
             review.flag(PROBLEM, "dropping", [present(node), attribute(node, "forwardOnly", on, "true")], harm, cure)
+        filters = list(node.below("filteredDestination"))
+        if filters and not any(node.below("queue", "topic")) and review.concerns(name, _WILDCARDS):
+            facts = [present(filters[0]), attribute(node, "forwardOnly", on, "true")]
+            facts.append(attribute(node, "sendWhenNotMatched", off, "false"))
+            harm = f"a message to {name[:80]} that matches no selector is dropped"
+            review.flag(WARNING, "dropping", facts, harm, '<compositeQueue sendWhenNotMatched="true">')
     for node in broker.below("virtualTopic"):
         review.flag(
             WARNING,
@@ -239,22 +272,36 @@ def _connectors(broker: Node, review: Review) -> None:
     for node in broker.below("transportConnector"):
         # Never the whole URI, which may hold a password.
         uri = node.attributes.get("uri", "")
-        option = re.search(r"[?&]allowLinkStealing=([^&]*)", uri)
-        text = option[1] if option else node.attributes.get("allowLinkStealing", "false")
         # Amazon MQ gives a connector its name and no URI.
         protocol = (uri or node.attributes.get("name", "").replace("openwire", "tcp")).lower()
         if protocol.startswith(tuple(wanted)) or is_open(protocol[:2]):
             review.flag(
                 PROBLEM,
                 "link stealing",
-                [fact(node.line, "allowLinkStealing", text, on)],
+                [_option(node, "allowLinkStealing", on)],
                 "two connections can have one client id, which pyxams uses as a lock",
                 '<transportConnector allowLinkStealing="false"/>',
             )
+            name = f"maximum{'Consumers' if protocol.startswith('stomp') else 'Producers'}AllowedPerConnection"
+            review.flag(
+                WARNING,
+                "consumers",
+                [_option(node, name, lambda value: len(value) < 3 and positive(value))],
+                "a transaction that sends to many queues runs out of pins",
+                f'<transportConnector {name}="1000"/>',
+            )
+
+
+def _option(connector: Node, name: str, test: Test) -> Fact:
+    """It is in the URI, or an attribute."""
+    option = re.search(rf"[?&]{name}=([^&]*)", connector.attributes.get("uri", ""))
+    return fact(connector.line, name, option[1], test) if option else attribute(connector, name, test)
 
 
 def _bridges(broker: Node, review: Review) -> None:
-    for node in broker.below("networkConnector", "multicastNetworkConnector", "ldapNetworkConnector"):
+    bare = [Node("", broker.line)] if broker.attributes.get("networkConnectorURIs") else []
+    kinds = ("networkConnector", "multicastNetworkConnector", "ldapNetworkConnector", "networkConnectorURIs")
+    for node in [*bare, *broker.below(*kinds)]:
         review.has_bridges = True
         excluded, static, dynamic = (
             list(node.below(f"{kind}Destinations"))
@@ -291,6 +338,8 @@ def _reaches_private(review: Review, patterns: list[str]) -> bool:
 def _queues_in(holder: Node) -> Iterator[str]:
     for node in holder.below("queue", "activeMQQueue"):
         yield from _split(node.attributes.get("physicalName", node.attributes.get("name", "")))
+    for node in holder.below("filteredDestination"):
+        yield from _split(node.attributes.get("queue", ""))
 
 
 def _split(names: str) -> list[str]:

@@ -1,5 +1,6 @@
 """A broker's XML file as a tree that knows its lines. Nothing but that one file is opened."""
 
+import re
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from xml.parsers import expat
@@ -22,8 +23,9 @@ class Node:
     text: str = ""
 
     def below(self, *tags: str) -> Iterator["Node"]:
+        """With no tag, every node."""
         for child in self.children:
-            if child.tag in tags:
+            if child.tag in tags or not tags:
                 yield child
             yield from child.below(*tags)
 
@@ -53,7 +55,22 @@ def read(path: str) -> Document:
         raise UsageError(f"{path}, line {error.lineno}: {expat.ErrorString(error.code)}") from None
     except (ValueError, LookupError) as error:
         raise UsageError(f"{path}, line {builder.parser.CurrentLineNumber}: {error}") from None
+    _follow_references(builder.document.top)
     return builder.document
+
+
+def _follow_references(top: Node) -> None:
+    """Make `plugins="#p"` read as a <plugins> that holds the bean p. Only of beans that refer to no other."""
+    nodes = list(top.below())
+    named = {f"#{node.attributes['id']}": node for node in nodes if "id" in node.attributes}
+    plain = {key: node for key, node in named.items() if not any(map(_references, [node, *node.below()]))}
+    for node in nodes:
+        for name, reference in _references(node):
+            node.children.append(Node(name, node.line, children=[plain.get(reference) or Node(reference, node.line)]))
+
+
+def _references(node: Node) -> list[tuple[str, str]]:
+    return [(name, value) for name, value in node.attributes.items() if re.fullmatch(r"#[\w.-]+", value)]
 
 
 class _Builder:

@@ -87,6 +87,8 @@ class Subject(NamedTuple):
 
     name: str
     worst: str = PROBLEM
+    # For one that the user did not name, and would not think of.
+    note: str = ""
 
 
 class Review:
@@ -111,6 +113,9 @@ class Review:
             ]
         return [Subject(_ANY), *(Subject(wildcards.example(pattern), WARNING) for pattern in patterns)]
 
+    def concerns(self, pattern: str, wildcards: Wildcards) -> bool:
+        return not self.queues or any(wildcards.matches(pattern, queue) for queue in self.queues)
+
     def flag(
         self, level: str, check: str, facts: Sequence[Fact], harm: str, cure: str, subject: Subject | None = None
     ) -> None:
@@ -121,6 +126,8 @@ class Review:
         told, finding = facts[0], f"{facts[0].words}, so {harm}"
         if doubt := next((each for each in facts if each.holds is None), None):
             level, told, finding = UNKNOWN, doubt, f"{doubt.words}, and the file does not tell whether {harm}"
+        if subject and subject.note:
+            finding += f" ({subject.note})"
         earlier = self._findings.get(key := (check, told.line, harm))
         if earlier is None or _RANK.index(earlier.level) < _RANK.index(level):
             self._findings[key] = Result(level, check, f"line {told.line}: {finding}", cure)
