@@ -6,16 +6,19 @@ commit then succeeds, and they are gone. A pin is whatever does count on that br
 
 import threading
 import time
-from collections.abc import Callable, Iterable
+from collections import deque
+from collections.abc import Callable, Set
 from dataclasses import dataclass
 
 from pyxams.transports.link import Link
 
 NOTHING = "1 = 0"
+# A pin takes one of a queue's places for consumers, so on Artemis it is placed only where this many were free.
+ROOM = 8
 # A busy sender keeps its pins, and a queue that it has done with can still be collected.
 _LINGER = 2.0
 # Each refusal is a warning in the broker's log.
-_REFUSAL_LINGER = 60.0
+_RETRY_AFTER = 60.0
 
 
 @dataclass(slots=True, eq=False)
@@ -27,32 +30,38 @@ class Pin:
     holds: int = 0
     until: float = 0.0
 
+    def is_stale(self) -> object:
+        return self.has_failed() if self.removal is not None else time.monotonic() > self.until
+
 
 class Hold:
-    """Some pins, which stay until `release`. `loose` names the queues that could not be pinned."""
+    """Some pins, which stay until `release`."""
 
-    __slots__ = ("_lock", "_pins", "loose")
+    __slots__ = ("_lock", "_pins")
 
     def __init__(self, lock: threading.Lock) -> None:
         self._lock = lock
-        self._pins: list[Pin] = []
-        self.loose: list[str] = []
+        self._pins: dict[str, Pin] = {}
+
+    @property
+    def loose(self) -> list[str]:
+        """The queues that are known not to be pinned."""
+        return [queue for queue, pin in self._pins.items() if pin.removal is None or pin.has_failed()]
 
     def add(self, queue: str, pin: Pin) -> None:
         pin.holds += 1
-        self._pins.append(pin)
-        if pin.removal is None:
-            self.loose.append(queue)
+        self._pins[queue] = pin
 
     def release(self) -> None:
         """May be called twice."""
         if self._pins:
             now = time.monotonic()
             with self._lock:
-                pins, self._pins = self._pins, []
-                for pin in pins:
+                pins, self._pins = self._pins, {}
+                for pin in pins.values():
                     pin.holds -= 1
-                    pin.until = now + (_REFUSAL_LINGER if pin.removal is None else _LINGER)
+                    if pin.removal is not None:
+                        pin.until = now + _LINGER
 
     def __enter__(self) -> "Hold":
         return self
@@ -65,6 +74,8 @@ class Pins:
     """Those of one link. They end with it."""
 
     def __init__(self, link: Link) -> None:
+        # The queues that have had ROOM.
+        self.roomy: deque[str] = deque(maxlen=1000)
         self._link = link
         self._lock = threading.Lock()
         self._pins: dict[str, Pin] = {}
@@ -72,17 +83,18 @@ class Pins:
         self._next_sweep = 0.0
         link.chore = self._sweep
 
-    def hold(self, queues: Iterable[str], place: Callable[[str], Pin]) -> Hold:
+    def hold(self, queues: Set[str], place: Callable[[str], Pin]) -> Hold:
         # Before the lock, which a forked child may find taken for good.
         self._link.check()
         hold = Hold(self._lock)
         try:
             for queue in queues:
                 with self._lock:
-                    if (pin := self._pins.get(queue)) is not None and not pin.has_failed():
+                    if (pin := self._pins.get(queue)) is not None and not pin.is_stale():
                         hold.add(queue, pin)
                         continue
                 new = place(queue)
+                new.until = time.monotonic() + _RETRY_AFTER
                 with self._lock:
                     hold.add(queue, new)
                     if (other := self._pins.get(queue)) is not None:

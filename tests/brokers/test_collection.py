@@ -16,7 +16,7 @@ ARTEMIS = """<address-queue-scan-period>50</address-queue-scan-period>
   <address-setting match="shop.#"><auto-delete-queues>true</auto-delete-queues></address-setting>
   <address-setting match="others.#"><auto-delete-queues>true</auto-delete-queues></address-setting>
   <address-setting match="pyxams.#"><auto-delete-queues>true</auto-delete-queues></address-setting>
-  <address-setting match="shop.single.#"><default-max-consumers>1</default-max-consumers></address-setting>
+  <address-setting match="shop.few.#"><default-max-consumers>3</default-max-consumers></address-setting>
   <address-setting match="*.#"><max-size-bytes>-1</max-size-bytes></address-setting>
 </address-settings>
 <security-settings>
@@ -133,15 +133,42 @@ def test_on_artemis_a_queue_that_may_not_be_read_is_made_again(reach, connect, u
 
 
 @pytest.mark.parametrize("pair", ["artemis-openwire", "artemis-stomp"])
-def test_a_pin_never_takes_the_last_place_of_a_queue(reach, connect, unique, pair):
+def test_a_queue_with_few_places_for_consumers_keeps_them_all(reach, connect, unique, pair):
     broker, url = reach(pair)
-    out = f"shop.single.{unique()}"
+    out = f"shop.few.{unique()}"
     outside.put(broker, out, ["first"])
+    sessions = [connect(url).session() for _ in range(2)]
+    for session in sessions:
+        session.send(out, "before")
+        session.commit()
+    consumers = [connect(broker.openwire_url).session().consumer(out, selector=each) for each in (None, "a=1", "a=2")]
+    sessions[0].send(out, "after")
+    sessions[0].commit()
+    assert take_bodies(consumers[0], 4) == ["first", "before", "before", "after"]
+
+
+@pytest.mark.parametrize("pair", ["artemis-openwire", "artemis-stomp"])
+def test_a_plain_send_has_no_pin_and_still_makes_its_queue_again(reach, connect, out, pair):
+    broker, url = reach(pair)
     session = connect(url).session(transacted=False)
-    session.send(out, "second")
-    consumer = connect(broker.openwire_url).session().consumer(out)
-    connect(url).session(transacted=False).send(out, "third")
-    assert take_bodies(consumer, 3) == ["first", "second", "third"]
+    for body in ("first", "second"):
+        session.send(out, body)
+        assert outside.bodies(broker, out) == [body]
+        await_collection(broker, out)
+        assert out not in queue_names(broker)
+
+
+def test_a_long_doubt_over_a_queue_with_no_pin_is_warned_of(reach, new_variant, connect, unique, warnings):
+    limit = "maximumProducersAllowedPerConnection"
+    few = new_variant(edit=lambda root: root.find(".//{*}transportConnector").set(limit, "1"))
+    for url in (reach("artemis-openwire")[1], few.openwire_url):
+        session, out = connect(url).xa_session(), f"shop.few.{unique()}"
+        session.xa_resource.commit(prepare(session, out, "at once"))
+        xid = prepare(session, out, "late")
+        time.sleep(1)
+        session.xa_resource.commit(xid)
+        [warning] = warnings(out)
+        assert f"{xid} is to commit" in warning
 
 
 def test_a_pin_is_never_the_exclusive_consumer(new_variant, connect, out):

@@ -80,6 +80,17 @@ def test_a_branch_whose_only_send_is_refused_votes_no(classic, connect, transpor
     assert code_of(prepare, session, "forbidden", "invoice") == pyxams.XA_RBROLLBACK
 
 
+def test_a_refused_temporary_queue_leaves_the_link_up(module_profile, connect):
+    broker = module_profile("classic-managed")
+    for url in (broker.stomp_url, broker.openwire_url):
+        session, link = (connection := connect(url)).session(), connection._transport().link
+        for _ in range(30):
+            with pytest.raises(pyxams.BrokerError, match="not authorized"):
+                session.temporary_queue()
+        assert not link.wait(lambda: False, 0.2)
+    broker.stop()
+
+
 def test_a_refused_commit_never_reads_as_a_rollback(classic, connect, out):
     with connect(login(classic, "stomp", "sound"), name="shop") as connection:
         xid = prepare(connection.xa_session(), out, "invoice")

@@ -3,6 +3,7 @@
 import os
 import re
 import signal
+import time
 
 import pyxams
 from pyxams.transports.openwire.commands import Step
@@ -98,6 +99,10 @@ class Trial:
         """Gives "commit" or "rollback", from the queues and the table."""
         self.rival.close()
         found = self.shop.outcome()
+        if found not in ENDINGS.values() and self.broker.kind == "artemis":
+            # It answers the rival's goodbye before it has requeued what the rival held.
+            time.sleep(2)
+            found["orders"] = sorted(found["orders"] + outside.bodies(self.broker, self.shop.orders))
         restarted = (self.cell.transport, self.cell.victim) == ("openwire", "broker")
         if found not in ENDINGS.values() and restarted and (self.broker.data / "kahadb").exists():
             # Classic can miscount a queue after it recovers a prepared receive. Only what it hid comes back so.

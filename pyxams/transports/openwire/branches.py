@@ -22,6 +22,8 @@ log = logging.getLogger("pyxams.openwire")
 
 _LISTING_LIFE = 1.0
 _NEAR_EXPIRY = 0.02
+# Or a user who may only send would be warned of every transaction, on any broker.
+_LONG_IN_DOUBT = 1.0
 
 
 class Branches:
@@ -128,8 +130,8 @@ class Branches:
 
     def _ask(self, xid: Xid, held: Held | None, *, commit: bool) -> Reply:
         channel = self._channel
-        if commit and held is not None and not channel.artemis:
-            _warn_of_expired(xid, held)
+        if commit and held is not None:
+            _warn_of_own(channel, xid, held)
         try:
             with channel.order:
                 if commit and held is not None:
@@ -195,9 +197,11 @@ class Branches:
         return BranchInfo(xid=xid, state="prepared", age_seconds=age, sends=held.sends, receives=len(held.inputs))
 
 
-def _warn_of_expired(xid: Xid, held: Held) -> None:
-    """Classic expires a message whether or not a prepared branch has received it."""
-    for delivery in held.inputs:
+def _warn_of_own(channel: Channel, xid: Xid, held: Held) -> None:
+    if time.monotonic() - held.since > _LONG_IN_DOUBT and (loose := held.hold.loose):
+        lapses.warn_of_loose(channel, xid, loose)
+    # Classic expires a message whether or not a prepared branch has received it.
+    for delivery in () if channel.artemis else held.inputs:
         if (expires := delivery.message.expires) is not None and expires <= time.time():
             log.warning(
                 "branch %s commits, and its input %r expired while it was prepared. If that message is also in the "

@@ -27,7 +27,7 @@ _MISCOUNT = (
     "empty is deleted with what it hides, for good"
 )
 _COLLECTED = (
-    "branch %s is to %s, and its connection did not keep it to the end. If the broker at %s collects idle queues (%s), "
+    "branch %s is to %s, and %s. If the broker at %s collects idle queues (%s), "
     "it may have deleted one with this branch's %s: look for %r in its log"
 )
 _CLASSIC = ("gcInactiveDestinations", "Inactive for longer than")
@@ -73,11 +73,18 @@ def warn(channel: Channel, xid: Xid, *, commit: bool) -> None:
         # Any other was named by its xid, as a manager names a live participant's.
         recovered = restarted or keeper is not None or xid in _found.get(channel.broker_id, ())
         setting, trace = _ARTEMIS if channel.artemis else _CLASSIC
+        verb, why = "commit" if commit else "roll back", "its connection did not keep it to the end"
         log.log(
             logging.WARNING if recovered else logging.INFO,
             _COLLECTED + _EXPIRED * (commit and not channel.artemis),
-            *(xid, "commit" if commit else "roll back", channel.endpoint, setting, " or ".join(at_risk), trace),
+            *(xid, verb, why, channel.endpoint, setting, " or ".join(at_risk), trace),
         )
+
+
+def warn_of_loose(channel: Channel, xid: Xid, queues: list[str]) -> None:
+    """As the connection that prepared the branch commits it."""
+    setting, trace = _ARTEMIS if channel.artemis else _CLASSIC
+    log.warning(_COLLECTED, xid, "commit", f"{queues} could not be pinned", channel.endpoint, setting, "outputs", trace)
 
 
 def _warn_of_miscount(channel: Channel, xid: Xid) -> bool:

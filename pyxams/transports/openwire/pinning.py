@@ -1,19 +1,24 @@
 """Pins over OpenWire: a producer that names the queue on Classic, and a consumer of nothing on Artemis."""
 
 import functools
+import itertools
 import logging
 from collections.abc import Iterable
 
-from pyxams.message.destination import Destination, Queue
+from pyxams.message.destination import Queue
+from pyxams.transports.interface import Output
 from pyxams.transports.openwire import commands
 from pyxams.transports.openwire.channel import Channel
-from pyxams.transports.pins import NOTHING, Hold, Pin
+from pyxams.transports.pins import NOTHING, ROOM, Hold, Pin
 
 log = logging.getLogger("pyxams.openwire")
 
 
-def hold(channel: Channel, destinations: Iterable[Destination]) -> Hold:
-    queues = {each.name for each in destinations if isinstance(each, Queue) and not each.temporary}
+def queues_of(outputs: Iterable[Output]) -> set[str]:
+    return {to.name for each in outputs if isinstance(to := each.message.destination, Queue) and not to.temporary}
+
+
+def hold(channel: Channel, queues: set[str]) -> Hold:
     return channel.pins.hold(queues, functools.partial(_consumer if channel.artemis else _producer, channel))
 
 
@@ -23,21 +28,31 @@ def _producer(channel: Channel, queue: str) -> Pin:
     with channel.order:
         reply = channel.ask(commands.name_producer(producer, Queue(queue)))
         channel.flush()
-    # No wait, since it needs the same rights as the send behind it. Its removal may fail, and so wants an answer.
+    # No wait, since the send behind it needs the same rights. Its removal may fail, and so wants an answer.
     return Pin(commands.frame(commands.remove(producer), answer=True), lambda: reply.faults)
 
 
-def _consumer(channel: Channel, queue: str) -> Pin:
-    """It opens two and keeps one, so as never to take the last place of a queue with `max-consumers`."""
-    speaker, numbers = channel.speaker, (next(channel.numbers), next(channel.numbers))
+def _consumer(channel: Channel, queue: str, *, again: bool = True) -> Pin:
+    speaker, tried = channel.speaker, queue in channel.pins.roomy
     with channel.order:
-        replies = [channel.ask(speaker.open_consumer(n, Queue(queue), prefetch=0, selector=NOTHING)) for n in numbers]
+        replies = {
+            number: channel.ask(speaker.open_consumer(number, Queue(queue), prefetch=0, selector=NOTHING))
+            for number in itertools.islice(channel.numbers, 1 if tried else ROOM)
+        }
         channel.flush()
-    faults = channel.wait(replies, "the broker to open a consumer")
-    removals = [commands.remove(speaker.consumer_id(n)) for n, r in zip(numbers, replies, strict=True) if not r.faults]
+    faults = channel.wait(replies.values(), "the broker to open a consumer")
+    removals = [commands.remove(speaker.consumer_id(number)) for number, reply in replies.items() if not reply.faults]
+    pin = Pin(None if faults else commands.frame(removals.pop()))
     if removals:
-        channel.exchange(removals.pop(), "close a consumer")
+        with channel.order:
+            closings = list(map(channel.ask, removals))
+            channel.flush()
+        channel.wait(closings, "the broker to close a consumer")
+    if faults and again and "does not exist" in faults[0].text:
+        # It may have been collected between being looked up and being subscribed to.
+        return _consumer(channel, queue, again=False)
     if faults:
         log.info("cannot keep %r from being collected: %s", queue, faults[0])
-        return Pin(None)
-    return Pin(commands.frame(removals[0]))
+    elif not tried:
+        channel.pins.roomy.append(queue)
+    return pin

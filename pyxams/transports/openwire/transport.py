@@ -8,7 +8,7 @@ from pyxams.message.limits import MAX_TRANSACTION_MESSAGES
 from pyxams.message.message import Message
 from pyxams.transports.fitness import needing
 from pyxams.transports.interface import Delivery, Interest, Output, Redeliver
-from pyxams.transports.openwire import messages, pinning, store, subscription, vetting
+from pyxams.transports.openwire import messages, store, subscription, vetting
 from pyxams.transports.openwire.branches import Branches
 from pyxams.transports.openwire.channel import Channel
 from pyxams.transports.openwire.commands import Ack
@@ -87,18 +87,17 @@ class OpenWireTransport:
         channel = self._channel
         if channel.artemis:
             # Artemis loses the answer to some plain sends that it refuses.
-            self.commit_work([], [output])
+            Handover(channel, [], [output], pinned=False).commit()
             return
         self.link.check()
         what = f"take a message for {output.message.destination}"
-        with pinning.hold(channel, [output.message.destination]):
-            try:
-                with channel.order:
-                    reply = channel.ask(output.encoded.command(channel.speaker, next(channel.sequences)))
-                    channel.flush()
-                faults = channel.wait([reply], f"the broker to {what}")
-            except Error as error:
-                raise OutcomeUnknownError(f"the message was sent, and no answer came: {error}") from error
+        try:
+            with channel.order:
+                reply = channel.ask(output.encoded.command(channel.speaker, next(channel.sequences)))
+                channel.flush()
+            faults = channel.wait([reply], f"the broker to {what}")
+        except Error as error:
+            raise OutcomeUnknownError(f"the message was sent, and no answer came: {error}") from error
         if faults:
             raise channel.refusal(what, faults[0])
 

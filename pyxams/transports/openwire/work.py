@@ -22,9 +22,14 @@ _NOT_LENT = ("Unmatched acknowledge", "subscription does not exist")
 
 
 class Handover:
-    """One transaction on its way to the broker. Use it once. After a yes vote, `hold` is the caller's to release."""
+    """One transaction on its way to the broker. Use it once. After a yes vote, `hold` is the caller's to release.
 
-    def __init__(self, channel: Channel, inputs: Sequence[Delivery], outputs: Sequence[Output]) -> None:
+    One that is not `pinned` is a plain send to Artemis. A program that only sends so never shows as a consumer.
+    """
+
+    def __init__(
+        self, channel: Channel, inputs: Sequence[Delivery], outputs: Sequence[Output], *, pinned: bool = True
+    ) -> None:
         channel.link.check()
         for output in outputs:
             check_size(channel, output)
@@ -34,7 +39,9 @@ class Handover:
         self._outputs = outputs
         self._barred = not channel.artemis and channel.barrier.works()
         self._id = b""
-        self.hold = pinning.hold(channel, [output.message.destination for output in outputs])
+        queues = pinning.queues_of(outputs)
+        self.hold = pinning.hold(channel, queues if pinned else set())
+        self._unpinned = () if pinned else queues
 
     def commit(self) -> None:
         with self.hold:
@@ -51,12 +58,15 @@ class Handover:
 
     def _commit(self) -> None:
         channel = self._channel
-        self._revive_loose_queues()
         self._id = channel.speaker.local_id(next(channel.numbers))
         # Classic may commit what is left after a failure, which is harmless only when nothing is left.
         at_once = channel.artemis or (self._barred and len(self._inputs) + len(self._outputs) == 1)
+        if channel.artemis:
+            self._revive_loose_queues()
         with channel.order:
-            replies = self._queue_work(self._outputs, begin=True)
+            # No wait, since a lone send that is dropped leaves nothing to commit.
+            replies = [channel.ask(channel.speaker.create(Queue(queue))) for queue in self._unpinned]
+            replies += self._queue_work(self._outputs, begin=True)
             if at_once:
                 self._queue_narrowing()
                 outcome = channel.ask(self._step(Step.COMMIT_ONE_PHASE))
@@ -123,7 +133,7 @@ class Handover:
     def _revive_loose_queues(self) -> None:
         """An Artemis session remembers that a queue exists, and drops what is sent to it once it is collected."""
         channel = self._channel
-        for queue in self.hold.loose if channel.artemis else ():
+        for queue in self.hold.loose:
             channel.call(channel.speaker.create(Queue(queue)), f"take a message for {Queue(queue)}")
 
     def _store_outputs(self) -> None:

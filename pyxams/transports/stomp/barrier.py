@@ -18,8 +18,7 @@ class Barrier:
         wire.temporaries += 1
         alias = f"/temp-topic/{wire.temporaries}"
         self._frame = f"SEND\ndestination:{alias}\n\n\0"
-        # The broker creates the topic with no answer, so a refusal of that may come at any time.
-        wire.expected_refusal = "temp-topic://"
+        wire.unanswered_creations += 1
         try:
             wire.subscribe(wire.new_id(), {"destination": alias}, self._on_frame)
             self._sent += 1
@@ -28,7 +27,8 @@ class Barrier:
             self.works = False
         else:
             self.wait()
-            self.works, wire.expected_refusal = True, None
+            self.works = True
+            wire.unanswered_creations -= 1
 
     def add(self, batch: Batch) -> None:
         self._sent += 1

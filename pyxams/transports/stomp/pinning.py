@@ -7,7 +7,7 @@ from collections.abc import Iterable
 
 from pyxams.errors import BrokerError, ConnectionLostError
 from pyxams.message.destination import PRIVATE_PREFIX
-from pyxams.transports.pins import NOTHING, Hold, Pin
+from pyxams.transports.pins import NOTHING, ROOM, Hold, Pin
 from pyxams.transports.stomp.frames import pack
 from pyxams.transports.stomp.translation import Parcel
 from pyxams.transports.stomp.wire import Wire, dial
@@ -46,12 +46,12 @@ def _subscribe(wire: Wire, queue: str) -> str:
 
 
 def _rehearse(wire: Wire, queue: str) -> None:
-    """On another connection, since Artemis hangs up on a refusal. Twice, to leave a place under `max-consumers`."""
-    if queue not in wire.pinnable:
+    """On another connection, since Artemis hangs up on a refusal."""
+    if queue not in wire.pins.roomy:
         with contextlib.closing(dial(wire.endpoint, wire.settings, None)) as trial:
             try:
-                for subscription in [_subscribe(trial, queue), _subscribe(trial, queue)]:
+                for subscription in [_subscribe(trial, queue) for _ in range(ROOM)]:
                     trial.request("UNSUBSCRIBE", {"id": subscription}, "the end of a subscription")
             except ConnectionLostError as error:
                 raise BrokerError(str(error)) from error
-        wire.pinnable.append(queue)
+        wire.pins.roomy.append(queue)

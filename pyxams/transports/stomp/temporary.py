@@ -24,7 +24,9 @@ class Temporaries:
             alias = f"/temp-{'topic' if topic else 'queue'}/{self._wire.temporaries}"
             frames: deque[Frame] = deque()
             subscription = self._wire.new_id()
+            self._wire.unanswered_creations += 1
             self._wire.subscribe(subscription, {"destination": alias}, frames.append)
+            self._wire.unanswered_creations -= 1
             try:
                 if self._connection_id is None:
                     # The real name is the connection's id and a count, and a message's id starts with the former.

@@ -12,7 +12,7 @@ from pyxams.message.message import Message
 from pyxams.transports.fitness import UnfitError, needing
 from pyxams.transports.interface import Delivery, Interest, Output, Redeliver, ShortListError
 from pyxams.transports.settings import Endpoint, Settings
-from pyxams.transports.stomp import pinning, roster, slots
+from pyxams.transports.stomp import roster, slots
 from pyxams.transports.stomp.courier import Courier
 from pyxams.transports.stomp.holder import Holder
 from pyxams.transports.stomp.journal import Journal, default_directory, default_path
@@ -107,8 +107,7 @@ class StompTransport:
         return Output(message, parcel, len(parcel.head) + len(parcel.body))
 
     def send(self, output: Output) -> None:
-        with pinning.hold(self._wire, [output.encoded]):
-            self._wire.send(output.encoded, f"a send to {output.message.destination}")
+        self._wire.send(output.encoded, f"a send to {output.message.destination}")
 
     def acknowledge(self, deliveries: Sequence[Delivery], *, wait: bool) -> None:
         with self._wire.lock:

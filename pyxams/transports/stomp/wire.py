@@ -5,7 +5,6 @@ import itertools
 import os
 import re
 import threading
-from collections import deque
 from collections.abc import Callable
 from typing import TYPE_CHECKING
 
@@ -116,7 +115,8 @@ class Wire:
         self.barrier: Barrier | None = None
         # While a transaction waits for its barrier, the refusals that name no receipt.
         self.strays: list[str] | None = None
-        self.expected_refusal: str | None = None
+        # The broker creates a temporary destination with no answer, so a refusal of that may come at any time.
+        self.unanswered_creations = 0
         self.server = ""
         # Text with a NUL in it can pose as further frames, so ids must not be guessable.
         self._secret = os.urandom(6).hex()
@@ -126,8 +126,6 @@ class Wire:
         self.link = Link(endpoint, settings, self._feed)
         self.link.nagled = True
         self.pins = Pins(self.link)
-        # The queues of Artemis that are known to take a pin.
-        self.pinnable: deque[str] = deque(maxlen=1000)
         self._handshake(client_id)
         self.artemis = "artemis" in self.server.lower()
         self.classic = self.server.startswith("ActiveMQ/")
@@ -219,8 +217,8 @@ class Wire:
                 self._connected = frame
 
     def _stray(self, text: str) -> None:
-        if self.expected_refusal is not None and self.expected_refusal in text:
-            self.expected_refusal = None
+        if self.unanswered_creations and re.search("create: temp-(queue|topic)://", text):
+            self.unanswered_creations -= 1
         elif (strays := self.strays) is None:
             raise self._unexpected(text)
         elif len(strays) < 100 or "ACK" in text:
