@@ -55,13 +55,14 @@ def await_collection(broker, name):
     wait_for(lambda: witness not in queue_names(broker))
 
 
-def collect_before_each_commit(monkeypatch, broker, queue):
-    """Stall the first write that may hold a COMMIT, or that follows one with a send, as a pause would."""
+def stall_before_the_commit(monkeypatch, broker, queue, reader):
+    """Between the send and the next write, the queue's reader leaves and the broker collects."""
     write, sent = Link.write, []
 
     def stalling(link, data):
         if sent == [link]:
             sent.append(None)
+            reader.close()
             await_collection(broker, queue)
         write(link, data)
         if b"the output" in data and not sent:
@@ -74,9 +75,10 @@ def collect_before_each_commit(monkeypatch, broker, queue):
 @pytest.mark.parametrize("pair", PAIRS)
 def test_a_prepared_output_outlasts_collection_and_its_queue_is_let_go_afterwards(reach, connect, out, pair, warnings):
     broker, url = reach(pair)
-    outside.drain(broker, out)
     session = connect(url).xa_session()
-    xid = prepare(session, out, "invoice")
+    # Artemis collects only a queue that has had a consumer.
+    with connect(url).session().consumer(out):
+        xid = prepare(session, out, "invoice")
     # Longer than an idle pin stays.
     time.sleep(2.7)
     await_collection(broker, out)
@@ -90,9 +92,8 @@ def test_a_prepared_output_outlasts_collection_and_its_queue_is_let_go_afterward
 @pytest.mark.parametrize("pair", ["classic-openwire", "classic-stomp", "artemis-stomp"])
 def test_a_local_transaction_that_stalls_before_its_commit_keeps_its_outputs(reach, connect, out, pair, monkeypatch):
     broker, url = reach(pair)
-    outside.drain(broker, out)
-    session = connect(url).session()
-    stalled = collect_before_each_commit(monkeypatch, broker, out)
+    session, reader = connect(url).session(), connect(broker.openwire_url).session().consumer(out)
+    stalled = stall_before_the_commit(monkeypatch, broker, out, reader)
     with session.transaction():
         session.send(out, "the output")
         session.send(out, "another")

@@ -64,10 +64,8 @@ def examine(top: Node, review: Review, *, whole: bool) -> None:
     marks = (("delimiter", "."), ("single-word", "*"), ("any-words", "#"))
     wildcards = Wildcards(*((node.text if (node := syntax.child(name)) else "") or usual for name, usual in marks))
     # Of two with one match, the later counts.
-    settings = sorted(
-        list(core.below("address-setting"))[::-1],
-        key=lambda each: _breadth(each.attributes.get("match", ""), wildcards),
-    )
+    settings = list(core.below("address-setting"))[::-1]
+    settings.sort(key=lambda each: _breadth(each.attributes.get("match", ""), wildcards))
     queues = {
         address.attributes.get("name", ""): list(address.below("queue"))
         for addresses in core.below("addresses")
