@@ -63,6 +63,7 @@ class Runner:
     ) -> Generator[Run | None, None, None]:
         """Yields None while the workers wait, at the start and at each pause, and last of all the checked run."""
         stage = self.stage
+        stage.choose(artemis=who.artemis)
         job = Job(
             driver=who.driver,
             url=stage.url(who.transport, delayed=who.delayed),

@@ -1,4 +1,4 @@
-"""The one broker and database that all contenders share, loaded and checked without pyxams' client."""
+"""The brokers and the database that contenders share, loaded and checked without pyxams' client."""
 
 import contextlib
 import random
@@ -54,8 +54,16 @@ class Stage(contextlib.ExitStack):
     def __init__(self, broker_options: Sequence[str] = ("-Xms1g", "-Xmx4g")) -> None:
         super().__init__()
         self.folder = Path(self.enter_context(tempfile.TemporaryDirectory(prefix="pyxams-bench-")))
-        self.broker = self.enter_context(Broker(java_options=broker_options))
+        self._options = broker_options
+        self.broker = self._classic = self.enter_context(Broker(java_options=broker_options))
         self._lines: dict[int, DelayLine] = {}
+
+    @cached_property
+    def _artemis(self) -> Broker:
+        return self.enter_context(Broker(kind="artemis", java_options=self._options))
+
+    def choose(self, *, artemis: bool) -> None:
+        self.broker = self._artemis if artemis else self._classic
 
     @cached_property
     def database(self) -> Any:
@@ -70,7 +78,7 @@ class Stage(contextlib.ExitStack):
         return database
 
     def describe(self) -> dict[str, str]:
-        facts = {**machine.describe(self.folder), "ActiveMQ": str(self.broker.version)}
+        facts = {**machine.describe(self.folder), "ActiveMQ": str(self._classic.version)}
         if "database" in vars(self):
             facts["PostgreSQL"] = self.database.query("show server_version")[0][0].split()[0]
         return facts

@@ -18,6 +18,7 @@ class Contender:
     batch: int = 1
     lanes: int = 1
     delayed: bool = False
+    artemis: bool = False
 
     @property
     def java(self) -> bool:
@@ -58,6 +59,11 @@ def _delayed(row: Row) -> Row:
     return _row(f"{row.title}, {DELAY * 1000:g} ms away", ours, peer, None, row.steps)
 
 
+def _defended(ours: Contender) -> Row:
+    peer = replace(ours, label=f"{ours.label}, undefended", driver="undefended")
+    return Row(ours.label.removeprefix("pyxams "), ours, peer)
+
+
 JAVA = Contender("Java client", "jms")
 NARAYANA = Contender("Narayana", "narayana", database=True)
 NARAYANA_100 = replace(NARAYANA, batch=100)
@@ -91,5 +97,8 @@ ROWS = {
     "bare": Row("A client that only splices bytes", BARE, JAVA, steps=(2, 2)),
     "unsafe": Row("PostgreSQL last, OpenWire", LAST, UNSAFE),
     "outbox": Row("PostgreSQL last, OpenWire", LAST, OUTBOX),
+    "defence-openwire": _defended(XA),
+    "defence-stomp": _defended(XA_STOMP),
+    "defence-artemis": _defended(replace(XA, label="pyxams XA, Artemis", artemis=True)),
 }
 ROWS |= {"delay-openwire": _delayed(ROWS["xa-openwire"]), "delay-stomp": _delayed(ROWS["xa-stomp"])}

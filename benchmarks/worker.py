@@ -3,11 +3,12 @@
 import json
 import sys
 
-from benchmarks import bare, ours, patterns, plain_stomp
+from benchmarks import bare, ours, patterns, plain_stomp, undefended
 from benchmarks.meter import Job, Meter
 
 DRIVERS = {
     "xa": ours.xa,
+    "undefended": undefended.xa,
     "local": ours.local,
     "consume": ours.consume,
     "stomp.py": plain_stomp.relay,

@@ -35,6 +35,11 @@ def test_a_contender_with_a_way_of_its_own_passes_the_check(runner, row):
     assert runner.run(who, 2 * who.batch).messages >= 2 * who.batch
 
 
+@pytest.mark.parametrize("row", ["defence-artemis", "defence-stomp"])
+def test_the_undefended_peer_passes_the_check(runner, row):
+    assert runner.run(table.ROWS[row].peer, 3).messages == 3
+
+
 def test_a_worker_does_nothing_while_it_is_paused(runner):
     laps = runner.laps(table.LAST, 6, [2, 4])
     rows = [runner.stage.database.query("select count(*) from invoices")[0][0] for _ in laps]
@@ -58,6 +63,7 @@ def test_a_contender_that_writes_no_rows_gets_no_figure(runner):
     ids=["lost", "not-consumed", "damaged", "overcounted", "not-persistent"],
 )
 def test_the_check_refuses_wrong_outputs(runner, outputs, left, persistent, complaint):
+    runner.stage.choose(artemis=False)
     outside.put(runner.stage.broker, SINK, outputs, persistent=persistent)
     outside.put(runner.stage.broker, source(0), left)
     with pytest.raises(WrongOutputError, match=complaint):

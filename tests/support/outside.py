@@ -175,7 +175,8 @@ class _Link(stomp.ConnectionListener):
             self.confirm("UNSUBSCRIBE", id="wake")
 
     def subscribe(self, queue):
-        options = {} if self._artemis else {"activemq.priority": "127", "activemq.prefetchSize": "32000"}
+        classic = {"activemq.priority": "127", "activemq.prefetchSize": "32000"}
+        options = {"consumer-window-size": str(2**25)} if self._artemis else classic
         self.confirm(
             "SUBSCRIBE", id="0", ack="client-individual", **self._address(queue, "subscription-type"), **options
         )
