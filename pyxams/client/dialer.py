@@ -8,6 +8,7 @@ import threading
 import time
 
 from pyxams.errors import BrokerError, ConnectionLostError, Error, TransactionStateError
+from pyxams.transports.fitness import UnfitError, is_denial
 from pyxams.transports.interface import Transport
 from pyxams.transports.settings import Endpoint, Settings
 from pyxams.transports.url import BrokerUrl
@@ -121,7 +122,9 @@ class Dialer:
                 return _open(endpoint, self.settings)
             except (ConnectionLostError, BrokerError) as error:
                 errors.append(error)
-        # A refusal is final only at first: later it may come from a broker that is stopping, or that has
+        if denial := next(filter(is_denial, errors), None):
+            raise UnfitError(str(denial)) from denial
+        # Any other refusal is final only at first: later it may come from a broker that is stopping, or that has
         # not yet noticed the loss of our old socket.
         refusals = [error for error in errors if isinstance(error, BrokerError)]
         if refusals and self._transport is None:

@@ -8,7 +8,7 @@ from pyxams.transports.fitness import UnfitError, is_denial
 
 _BROKER_DENIES = re.compile(
     r"password is invalid|unable to validate user|authentication failed|port speaks|which is not"
-    r"|not safe or not possible",
+    r"|not safe or not possible|SecurityException",
     re.IGNORECASE,
 )
 _UNREADABLE = re.compile(r"damaged|upgrade|left untouched|not a pyxams")

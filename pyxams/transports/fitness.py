@@ -6,11 +6,12 @@ from collections.abc import Iterator
 
 from pyxams.errors import BrokerError, Error, causes
 
-_DENIAL = re.compile(r"not authori[sz]ed|does not have permission|SecurityException", re.IGNORECASE)
+# Not a refused login, which a broker also gives while it stops, or while its directory is down.
+_DENIAL = re.compile(r"not authori[sz]ed|does not have permission", re.IGNORECASE)
 
 
 class UnfitError(BrokerError):
-    """A branch here could not be recovered. Only a change to the broker's configuration helps."""
+    """This user could not connect, or recover a branch. Only a change to the broker's configuration helps."""
 
 
 def is_denial(error: BaseException) -> bool:

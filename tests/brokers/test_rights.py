@@ -80,6 +80,25 @@ def test_a_branch_whose_only_send_is_refused_votes_no(classic, connect, transpor
     assert code_of(prepare, session, "forbidden", "invoice") == pyxams.XA_RBROLLBACK
 
 
+@pytest.mark.parametrize("change", ["rights", "password"])
+def test_at_a_reconnection_a_missing_right_is_final_and_a_refused_login_is_not(new_variant, connect, change):
+    # Only 5 checks a right as a client connects.
+    broker = new_variant("classic5", users={"ann": "word"}, rights={">": dict.fromkeys(EVERY, ("ann",))})
+    sessions = [connect(f"failover:({login(broker, each, 'ann')})").session() for each in ("stomp", "openwire")]
+    consumers = [session.consumer("orders") for session in sessions]
+    before, after = ("ActiveMQ.Advisory.", "Other.") if change == "rights" else ('"word"', '"new"')
+    broker._config.write_text(broker._config.read_text().replace(before, after))
+    broker.restart()
+    for session, consumer in zip(sessions, consumers, strict=True):
+        if change == "rights":
+            with pytest.raises(pyxams.BrokerError, match="not authorized"):
+                consumer.receive(20)
+        else:
+            assert consumer.receive(0.5) is None
+        code = code_of(session.xa_resource.start, pyxams.Xid(1, b"x"))
+        assert code == (pyxams.XAER_RMERR if change == "rights" else pyxams.XAER_RMFAIL)
+
+
 def test_a_refused_temporary_queue_leaves_the_link_up(module_profile, connect):
     broker = module_profile("classic-managed")
     for url in (broker.stomp_url, broker.openwire_url):
