@@ -84,18 +84,18 @@ def test_a_branch_whose_only_send_is_refused_votes_no(classic, connect, transpor
 def test_at_a_reconnection_a_missing_right_is_final_and_a_refused_login_is_not(new_variant, connect, change):
     # Only 5 checks a right as a client connects.
     broker = new_variant("classic5", users={"ann": "word"}, rights={">": dict.fromkeys(EVERY, ("ann",))})
-    sessions = [connect(f"failover:({login(broker, each, 'ann')})").session() for each in ("stomp", "openwire")]
-    consumers = [session.consumer("orders") for session in sessions]
+    connections = [connect(f"failover:({login(broker, each, 'ann')})") for each in ("stomp", "openwire")]
+    consumers = [connection.session().consumer("orders") for connection in connections]
     before, after = ("ActiveMQ.Advisory.", "Other.") if change == "rights" else ('"word"', '"new"')
     broker._config.write_text(broker._config.read_text().replace(before, after))
     broker.restart()
-    for session, consumer in zip(sessions, consumers, strict=True):
+    for connection, consumer in zip(connections, consumers, strict=True):
         if change == "rights":
             with pytest.raises(pyxams.BrokerError, match="not authorized"):
                 consumer.receive(20)
         else:
             assert consumer.receive(0.5) is None
-        code = code_of(session.xa_resource.start, pyxams.Xid(1, b"x"))
+        code = code_of(connection.xa_session().xa_resource.start, pyxams.Xid(1, b"x"))
         assert code == (pyxams.XAER_RMERR if change == "rights" else pyxams.XAER_RMFAIL)
 
 
