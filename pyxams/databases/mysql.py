@@ -185,8 +185,10 @@ class MysqlLink(Link):
     def fate(self, evidence: str) -> bool | None:
         self._check_source()
         self._inside = True
-        self.limit(GRACE)
+        self.limit(2 * GRACE)
         try:
+            # Well below the limit on the statement, whose expiry would read as a lost connection.
+            self.execute("SET SESSION innodb_lock_wait_timeout = 1")
             return mysql_commits.fate(self.execute, evidence)
         except RefusedError as error:
             if error.reason != "locked":

@@ -40,7 +40,7 @@ def test_an_ok_that_committed_nothing_is_not_believed(make_shop, monkeypatch):
         # The real thing takes a race that is lost once in a thousand tries.
         patch.setattr(MysqlLink, "execute", lambda link, sql: [] if sql.startswith("XA COMMIT") else execute(link, sql))
         [finding] = [each for each in shop.manager().recover() if each.resource == "db"]
-    assert finding.action == "person" and "Restart the server" in finding.reason
+    assert finding.action == "person" and "Restart the server" in finding.reason, finding
     shop.manager().recover()
     assert (shop.outcome(), shop.records()) == (COMMITTED, [])
 
