@@ -123,6 +123,22 @@ def test_a_broker_that_takes_persistence_away_is_refused_before_a_vote(new_varia
         assert "non-persistent" in cli("doctor", url, status=3).out
 
 
+@pytest.mark.parametrize(("process_expired", "letters"), [("true", ["order"]), ("false", [])])
+def test_the_cure_for_an_input_that_expires_in_doubt_holds(new_variant, connect, queue, out, process_expired, letters):
+    strategy = (
+        f'<deadLetterStrategy><sharedDeadLetterStrategy processExpired="{process_expired}"/></deadLetterStrategy>'
+    )
+    policy = element(f'<policyEntry queue=">" expireMessagesPeriod="100">{strategy}</policyEntry>')
+    broker = new_variant(edit=lambda root: root.find(".//{*}policyEntries").append(policy))
+    with connect(broker.openwire_url) as worker:
+        worker._transport().vet()
+        worker.session(transacted=False).send(queue, "order", ttl=1.5)
+        xid = relay(session := worker.xa_session(), session.consumer(queue), out)
+    time.sleep(2)
+    connect(broker.openwire_url).xa_session().xa_resource.commit(xid)
+    assert (outside.bodies(broker, out), outside.bodies(broker, "ActiveMQ.DLQ")) == (["order"], letters)
+
+
 def test_an_input_that_expires_in_doubt_is_reported(classic6, connect, queue, out, warnings):
     sender = connect(classic6.openwire_url).session(transacted=False)
     sessions = [connect(classic6.openwire_url) for _ in range(2)]

@@ -69,6 +69,18 @@ def test_a_user_who_could_not_recover_is_refused_before_any_work(lacking, connec
     assert outside.bodies(broker, out) == ["plain messaging needs none"]
 
 
+def test_the_rights_that_the_docs_list_for_artemis_are_enough(module_profile, connect, out):
+    outcomes = ARTEMIS.replace("shop.#", "pyxams.outcomes")
+    broker = module_profile("artemis-created", artemis=ARTEMIS + outcomes)
+    xa = (session := (connection := connect(broker, user="shop")).xa_session()).xa_resource
+    xid = prepare(session, out, "invoice")
+    assert xa.recover() == [xid]
+    connection._transport().force(xid, commit=True)
+    xa.forget(xid)
+    assert (xa.recover(), outside.bodies(broker, out)) == ([], ["invoice"])
+    broker.stop()
+
+
 def test_a_refused_listing_is_no_outage(classic, connect):
     xa = connect(login(classic, "openwire", "nooutcomes")).xa_session().xa_resource
     assert code_of(xa.recover) == pyxams.XAER_RMERR

@@ -92,11 +92,8 @@ def examine(top: Node, review: Review, *, whole: bool) -> None:
         _users_address(review, address(name), declared, subject)
         _dead_letters(review, address(name), queues, subject, whole=whole)
         source = address(name).source("dead-letter-address")
-        for last in (
-            ["ActiveMQ.DLQ", *(each.text for each in source.below("dead-letter-address"))]
-            if source
-            else ["ActiveMQ.DLQ"]
-        ):
+        theirs = [each.text for each in source.below("dead-letter-address")] if source else []
+        for last in ("ActiveMQ.DLQ", *theirs):
             _keeping(review, address(last), queues.get(last, []), Subject(last, WARNING, f"{last[:80]} is one"))
     _keeping(review, address(_OUTCOMES), queues.get(_OUTCOMES, []), Subject(_OUTCOMES, WARNING, f"{_OUTCOMES} is one"))
     review.flag(
