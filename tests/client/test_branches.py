@@ -56,7 +56,9 @@ def test_a_prepared_branch_survives_kill_9(target, connect, prepare_elsewhere, q
     xa.commit(xid) if commit else xa.rollback(xid)
     assert code_of(xa.commit, xid) == pyxams.XAER_NOTA
     assert outside.bodies(target.broker, out) == (bodies[:5] if commit else [])
-    assert sorted(outside.bodies(target.broker, queue)) == ([] if commit else bodies[:5])
+    # Twice, since Classic 5 can put recovered inputs behind the first reading's end mark.
+    left = outside.bodies(target.broker, queue) + outside.bodies(target.broker, queue)
+    assert sorted(left) == ([] if commit else bodies[:5])
 
 
 @pytest.mark.parametrize("commit", [True, False], ids=["commit", "rollback"])
