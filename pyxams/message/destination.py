@@ -67,6 +67,19 @@ def is_wildcard(destination: Destination) -> bool:
     return any(part == "*" or part.endswith(">") for part in destination.name.split("."))
 
 
+def fits(pattern: list[str], words: list[str], *, one: str, many: str) -> bool:
+    """Whether a name's words match a pattern's, where `one` stands for a word and `many` for any number of them."""
+    reached = {0}
+    for part in pattern:
+        if part == many:
+            reached = set(range(min(reached), len(words) + 1))
+        else:
+            reached = {at + 1 for at in reached if at < len(words) and part in (one, words[at])}
+        if not reached:
+            return False
+    return len(words) in reached
+
+
 def named(value: str | Destination) -> Destination:
     """The one destination, or wildcard, that a user's argument names."""
     destination = parse(value) if isinstance(value, str) else value

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 from xml.parsers import expat
 
+from pyxams.cli.text import read as read_bytes
 from pyxams.errors import UsageError
 
 _MOST_BYTES = 8 * 1024 * 1024
@@ -41,13 +42,7 @@ class Document:
 
 
 def read(path: str) -> Document:
-    try:
-        with open(path, "rb") as file:
-            data = file.read(_MOST_BYTES + 1)
-    except OSError as error:
-        raise UsageError(f"cannot read {path}: {error.strerror}") from None
-    if len(data) > _MOST_BYTES:
-        raise UsageError(f"{path} is too large to be a broker's configuration")
+    data = read_bytes(path, _MOST_BYTES)
     builder = _Builder()
     try:
         builder.parser.Parse(data, True)

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 from pyxams.cli.doctor.markup import Node
 from pyxams.cli.doctor.result import OK, PROBLEM, UNKNOWN, WARNING, Result
+from pyxams.message.destination import fits
 
 _RANK = (OK, UNKNOWN, WARNING, PROBLEM)
 _PLACEHOLDER = re.compile(r"[$#]\{")
@@ -68,14 +69,7 @@ class Wildcards:
     many: str = ">"
 
     def matches(self, pattern: str, name: str) -> bool:
-        words = name.split(self.separator)
-        reached = {0}
-        for part in pattern.split(self.separator):
-            if part == self.many and reached:
-                reached = set(range(min(reached), len(words) + 1))
-            else:
-                reached = {at + 1 for at in reached if at < len(words) and part in (self.one, words[at])}
-        return len(words) in reached
+        return fits(pattern.split(self.separator), name.split(self.separator), one=self.one, many=self.many)
 
     def example(self, pattern: str) -> str:
         parts = pattern.split(self.separator)

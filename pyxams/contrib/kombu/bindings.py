@@ -10,7 +10,7 @@ from urllib.parse import quote
 
 from pyxams.contrib.kombu.sending import outgoing
 from pyxams.errors import BrokerError, LimitError, StorageError
-from pyxams.message.destination import Queue, Topic
+from pyxams.message.destination import Queue, Topic, fits
 from pyxams.message.message import Message, altered
 from pyxams.transports.interface import Delivery, Interest, Transport
 
@@ -30,7 +30,8 @@ class Binding:
 
     def matches(self, routing_key: str) -> bool:
         if self.kind == "topic":
-            return _fits(_words(self.key), _words(routing_key))
+            # kombu's own matcher never lets # be no word, as AMQP does.
+            return fits(_words(self.key), _words(routing_key), one="*", many="#")
         return self.kind == "fanout" or self.key == routing_key
 
 
@@ -105,16 +106,3 @@ def _label(binding: Binding) -> str:
 
 def _words(key: str) -> list[str]:
     return key.split(".") if key else []
-
-
-def _fits(pattern: list[str], words: list[str]) -> bool:
-    """AMQP's rule: * is one word, and # is any number of them. kombu's own matcher never lets # be none."""
-    reached = {0}
-    for part in pattern:
-        if part == "#":
-            reached = set(range(min(reached), len(words) + 1))
-        else:
-            reached = {at + 1 for at in reached if at < len(words) and part in ("*", words[at])}
-        if not reached:
-            return False
-    return len(words) in reached
