@@ -64,15 +64,15 @@ from pyxams.xa.resource import BranchInfo, XAResource
 from pyxams.xa.xid import Xid
 
 if TYPE_CHECKING:
-    from pyxams.manager.coordinator import Coordinator, NotPreparedError
     from pyxams.manager.manager import TransactionManager
-    from pyxams.manager.transaction import Transaction
+    from pyxams.manager.transactions.coordinator import Coordinator, NotPreparedError
+    from pyxams.manager.transactions.transaction import Transaction
 
 # Loaded on first use, so that a program with no manager does not pay for one.
 _LAZY = {
-    "Coordinator": "pyxams.manager.coordinator",
-    "NotPreparedError": "pyxams.manager.coordinator",
-    "Transaction": "pyxams.manager.transaction",
+    "Coordinator": "pyxams.manager.transactions.coordinator",
+    "NotPreparedError": "pyxams.manager.transactions.coordinator",
+    "Transaction": "pyxams.manager.transactions.transaction",
     "TransactionManager": "pyxams.manager.manager",
 }
 

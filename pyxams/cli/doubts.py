@@ -4,8 +4,8 @@ from dataclasses import dataclass
 from typing import Any
 
 from pyxams.cli.places import Place
-from pyxams.manager import xids
-from pyxams.manager.survey import LEAVE, PERSON, Finding
+from pyxams.manager.log import xids
+from pyxams.manager.recovery.findings import LEAVE, PERSON, Finding
 from pyxams.xa.resource import BranchInfo
 
 _MANAGERS = {

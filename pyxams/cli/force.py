@@ -6,7 +6,7 @@ from pyxams.cli import inventory, selection, terminal
 from pyxams.cli.doubts import Doubt
 from pyxams.cli.places import BrokerPlace, DatabasePlace, JournalPlace
 from pyxams.errors import Error, UsageError
-from pyxams.manager.records import COMMIT, HAZARD, ROLLBACK
+from pyxams.manager.log.records import COMMIT, HAZARD, ROLLBACK
 from pyxams.xa.codes import HEURISTIC_CODES, XAError
 
 _VERBS = {"commit": "commit", "rollback": "roll back", "forget": "forget"}

@@ -11,10 +11,13 @@ from pyxams.cli import login
 from pyxams.cli.doubts import Doubt
 from pyxams.cli.places import BrokerPlace, DatabasePlace, Place, place_at
 from pyxams.errors import ConnectionLostError, Error, UsageError
-from pyxams.manager import config, records, recovery, xids
-from pyxams.manager.runtime import Runtime
-from pyxams.manager.settings import BrokerSettings, DatabaseSettings, Settings
-from pyxams.manager.survey import PERSON, Finding, Survey, obstacle
+from pyxams.manager.config.file import load_settings
+from pyxams.manager.config.settings import BrokerSettings, DatabaseSettings, Settings
+from pyxams.manager.log import records, xids
+from pyxams.manager.recovery import recovery
+from pyxams.manager.recovery.findings import PERSON, Finding, obstacle
+from pyxams.manager.recovery.survey import Survey
+from pyxams.manager.transactions.runtime import Runtime
 from pyxams.transports.interface import ShortListError
 from pyxams.xa.resource import BranchInfo
 from pyxams.xa.xid import Xid
@@ -40,7 +43,7 @@ class Inventory:
             path = _DEFAULT_CONFIG
             if not os.path.exists(path):
                 raise UsageError(f"give a URL or --config; there is no {path} in this folder")
-        self.settings = None if path is None else config.load(path)
+        self.settings = None if path is None else load_settings(path)
         self.path: str | None = path
         # Why the last look may have missed something.
         self.failures: list[str] = []

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 from pyxams.cli import terminal
 from pyxams.cli.doubts import Doubt
-from pyxams.manager.survey import PERSON
+from pyxams.manager.recovery.findings import PERSON
 
 _ACTIONS = {
     None: "unknown",

@@ -11,7 +11,7 @@ from pyxams.cli import intake, login, signals, terminal, values
 from pyxams.cli.routes import BetweenBrokers, Route, WithinBroker
 from pyxams.client.connection import connect
 from pyxams.errors import BrokerError, CannotCommitError, Error, UsageError
-from pyxams.manager.survey import PERSON
+from pyxams.manager.recovery.findings import PERSON
 from pyxams.message import destination as destinations
 from pyxams.message.destination import Queue
 from pyxams.message.message import Message

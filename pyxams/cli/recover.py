@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING
 from pyxams.cli import terminal
 
 if TYPE_CHECKING:
-    from pyxams.manager.runtime import Runtime
+    from pyxams.manager.transactions.runtime import Runtime
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -41,8 +41,10 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> int:
     from pyxams.errors import UsageError
-    from pyxams.manager import config, recovery, report
-    from pyxams.manager.runtime import Runtime
+    from pyxams.manager.config.file import load_settings
+    from pyxams.manager.recovery import recovery
+    from pyxams.manager.recovery.findings import as_line, as_text, exit_status
+    from pyxams.manager.transactions.runtime import Runtime
 
     if (arguments.forget is not None or arguments.adopt) and arguments.dry_run:
         flag = "--adopt" if arguments.adopt else "--forget"
@@ -51,7 +53,7 @@ def run(arguments: argparse.Namespace) -> int:
         raise UsageError(
             f"there is no {arguments.config}; give --config a file with the manager's name, log and resources"
         )
-    with contextlib.closing(Runtime(config.load(arguments.config))) as runtime:
+    with contextlib.closing(Runtime(load_settings(arguments.config))) as runtime:
         if arguments.forget is not None:
             recovery.forget(runtime, arguments.forget)
             print(f"forgot transaction {arguments.forget}")
@@ -64,23 +66,23 @@ def run(arguments: argparse.Namespace) -> int:
         if arguments.watch is None:
             _warn_of_other_names(runtime)
             findings = recovery.recover_all(runtime, act=not arguments.dry_run)
-            print(report.text(findings))
+            print(as_text(findings))
             if not findings and runtime.log.ledger.view(members=False).identity is None:
                 print(f"note: there is no decision log at {runtime.log.ledger.url}", file=sys.stderr)
-            return report.exit_status(findings)
+            return exit_status(findings)
         findings, shown = [], set[str]()
         before = signal.signal(signal.SIGTERM, signal.default_int_handler)
         try:
             while True:
                 findings = recovery.recover_all(runtime, act=not arguments.dry_run)
-                lines = [report.line(finding) for finding in findings if finding.action != "leave"]
+                lines = [as_line(finding) for finding in findings if finding.action != "leave"]
                 for line in lines:
                     if line not in shown:
                         print(time.strftime("%Y-%m-%d %H:%M:%S"), line, flush=True)
                 shown = set(lines)
                 time.sleep(arguments.watch)
         except KeyboardInterrupt:
-            return report.exit_status(findings)
+            return exit_status(findings)
         finally:
             signal.signal(signal.SIGTERM, before)
 

@@ -7,7 +7,7 @@ from typing import Any
 
 from pyxams.client.connection import connect
 from pyxams.manager.manager import TransactionManager
-from pyxams.manager.survey import LEAVE, WAIT, Finding
+from pyxams.manager.recovery.findings import LEAVE, WAIT, Finding
 
 
 class WithinBroker:

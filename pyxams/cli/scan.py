@@ -13,7 +13,7 @@ from pyxams.cli.doubts import Doubt
 from pyxams.cli.inventory import Inventory
 from pyxams.cli.places import BrokerPlace, DatabasePlace, JournalPlace
 from pyxams.errors import UsageError
-from pyxams.manager.survey import LEAVE, PERSON
+from pyxams.manager.recovery.findings import LEAVE, PERSON
 from pyxams.transports.stomp.journal import default_directory, default_path
 
 # A live manager finishes a branch, or recovers a dead one's, within this time.

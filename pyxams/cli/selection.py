@@ -8,7 +8,7 @@ from pyxams.cli import terminal, values
 from pyxams.cli.doubts import Doubt
 from pyxams.cli.inventory import Inventory
 from pyxams.errors import Error, UsageError
-from pyxams.manager import xids
+from pyxams.manager.log import xids
 from pyxams.xa.xid import Xid
 
 _PREFIX = re.compile(r"-?[0-9]+(:[0-9a-f]*){0,2}", re.I)

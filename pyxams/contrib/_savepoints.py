@@ -1,7 +1,7 @@
 """Another tool's savepoints, each kept as a child transaction so that it covers messages as well as rows."""
 
 from pyxams.errors import TransactionStateError
-from pyxams.manager.transaction import Transaction
+from pyxams.manager.transactions.transaction import Transaction
 
 
 class Savepoints:

@@ -8,7 +8,7 @@ import transaction as zope
 from pyxams.contrib._savepoints import Savepoints
 from pyxams.errors import HeuristicError, OutcomeUnknownError, TransactionStateError, causes
 from pyxams.manager.manager import TransactionManager
-from pyxams.manager.transaction import Transaction
+from pyxams.manager.transactions.transaction import Transaction
 
 __all__ = ["join"]
 

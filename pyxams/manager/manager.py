@@ -12,14 +12,16 @@ from pyxams.client.redelivery import RedeliveryPolicy
 from pyxams.client.session import Session
 from pyxams.databases.guard import GuardedConnection
 from pyxams.errors import TransactionStateError, UsageError
-from pyxams.manager import moving, recovery, settings
-from pyxams.manager.consume import Consumption
-from pyxams.manager.coordinator import Coordinator
-from pyxams.manager.resources import ForeignResource, QueueResource, SqlResource
-from pyxams.manager.runtime import Runtime
-from pyxams.manager.scope import Function, Scope
-from pyxams.manager.survey import Finding
-from pyxams.manager.transaction import Transaction
+from pyxams.manager.config import settings
+from pyxams.manager.recovery import recovery
+from pyxams.manager.recovery.findings import Finding
+from pyxams.manager.resources.named import ForeignResource, QueueResource, SqlResource
+from pyxams.manager.transactions import moving
+from pyxams.manager.transactions.coordinator import Coordinator
+from pyxams.manager.transactions.runtime import Runtime
+from pyxams.manager.transactions.scope import Function, Scope
+from pyxams.manager.transactions.transaction import Transaction
+from pyxams.manager.workers.consume import Consumption
 from pyxams.message import destination as destinations
 from pyxams.message.destination import Destination, Topic
 from pyxams.message.message import Message
@@ -60,10 +62,10 @@ class TransactionManager:
     @classmethod
     def from_config(cls, path: str | os.PathLike[str] = "pyxams.toml") -> Self:
         """A manager as the file describes it, not yet open."""
-        from pyxams.manager import config
+        from pyxams.manager.config.file import load_settings
 
         manager = cls("default", {})
-        manager._settings = config.load(path)
+        manager._settings = load_settings(path)
         return manager
 
     def open(self) -> Self:

@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 
 from pyxams.cli.commands import parse, whole_parser
-from pyxams.manager import config
+from pyxams.manager.config.file import load_settings
 from tests.support.pages import blocks
 
 DOCS = Path(__file__).parents[2] / "docs"
@@ -32,4 +32,4 @@ def test_the_reference_names_every_option():
 def test_the_configuration_in_the_runbook_loads(tmp_path):
     [text] = blocks("docs/runbook.md", "toml")
     (tmp_path / "pyxams.toml").write_text(text)
-    assert set(config.load("pyxams.toml").resources) == {"mq", "db"}
+    assert set(load_settings("pyxams.toml").resources) == {"mq", "db"}

@@ -7,7 +7,7 @@ import time
 from collections import Counter
 
 import pyxams
-from pyxams.manager import xids
+from pyxams.manager.log import xids
 from tests.cli.conftest import COMMAND
 from tests.support import outside
 from tests.support.clients import take

@@ -13,7 +13,7 @@ from django.db import IntegrityError, connection, connections, models, transacti
 
 import pyxams
 from pyxams.contrib.django import _settings, atomic, manager
-from pyxams.manager import ledger, lineage
+from pyxams.manager.log import ledger, lineage
 from tests.contrib.programs import documented
 from tests.manager.shop import ROOT
 from tests.support.proxy import Proxy

@@ -10,7 +10,7 @@ import psycopg
 import pyxams
 from pyxams.client.resource import BrokerResource
 from pyxams.databases.resource import DatabaseResource
-from pyxams.manager.log import Log
+from pyxams.manager.log.log import Log
 from tests.manager.scripted import Scripted
 from tests.manager.shop import handle, insert
 

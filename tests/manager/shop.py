@@ -10,7 +10,7 @@ from pathlib import Path
 import psutil
 
 import pyxams
-from pyxams.manager import xids
+from pyxams.manager.log import xids
 from tests.support import outside
 from tests.support.waiting import wait_for
 

@@ -9,7 +9,7 @@ import psycopg
 import pytest
 
 from pyxams.databases import database, postgresql
-from pyxams.manager import consume
+from pyxams.manager.workers import consume
 from tests.manager.shop import handle
 from tests.manager.test_consume import consuming, done, policy
 from tests.manager.test_overlap import BODIES, run

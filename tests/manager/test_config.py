@@ -3,7 +3,7 @@ import codecs
 import pytest
 
 import pyxams
-from pyxams.manager import config
+from pyxams.manager.config.file import load_settings
 from pyxams.transports.url import parse_url
 from tests.manager.shop import SqliteFile
 
@@ -33,7 +33,7 @@ def load(tmp_path, monkeypatch):
 
     def read(content):
         (tmp_path / "pyxams.toml").write_bytes(content.encode() if isinstance(content, str) else content)
-        return config.load(tmp_path / "pyxams.toml")
+        return load_settings(tmp_path / "pyxams.toml")
 
     return read
 
@@ -124,7 +124,7 @@ def test_numbers_and_flags_can_come_from_variables(tmp_path, monkeypatch):
         'name = "${N}"\ntimeout = "${N}"\n[resources]\ntimeout = "${URL}"\n[resources.mq]\nurl = "tcp://u:${HALF}@a"\n'
         'password = "${N}"\nheartbeat = "${HALF}"\nallow_delay = "${ON}"\nredelivery.max_redeliveries = "${N}"\n'
     )
-    settings = config.load(path)
+    settings = load_settings(path)
     mq = settings.resources["mq"]
     assert (settings.name, settings.timeout, mq.url, mq.options["password"]) == ("7", 7, "tcp://u:0.5@a", "7")
     assert (mq.options["heartbeat"], mq.options["allow_delay"], mq.options["redelivery"].max_redeliveries) == (
@@ -134,7 +134,7 @@ def test_numbers_and_flags_can_come_from_variables(tmp_path, monkeypatch):
     )
     monkeypatch.setenv("N", "-1")
     with pytest.raises(pyxams.UsageError, match='"unlimited"'):
-        config.load(path)
+        load_settings(path)
 
 
 @pytest.mark.parametrize("line", ["heartbeat = 10000", "timeout = 30000", "redelivery.delay = 1000"])
@@ -143,5 +143,5 @@ def test_a_number_that_looks_like_milliseconds_is_named(tmp_path, line):
         f"name = 'a'\ntimeout = 3600\n[resources.mq]\nurl = 'tcp://a'\n{line}"
     )
     with pytest.warns(UserWarning, match="if you meant milliseconds") as warned:
-        config.load(path)
+        load_settings(path)
     assert len(warned) == 1

@@ -1,4 +1,4 @@
-from pyxams.manager import config
+from pyxams.manager.config.file import load_settings
 from tests.support.pages import blocks, run_page
 
 
@@ -29,5 +29,5 @@ def test_the_sample_configuration_loads(tmp_path, monkeypatch):
     monkeypatch.setenv("MQ_PASSWORD", "c")
     (sample,) = blocks("docs/configuration.md", "toml")
     (tmp_path / "pyxams.toml").write_text(sample)
-    resources = config.load(tmp_path / "pyxams.toml").resources
+    resources = load_settings(tmp_path / "pyxams.toml").resources
     assert (resources["db"].url.password, resources["mq"].options["redelivery"].max_redeliveries) == ("a@b", 3)

@@ -7,7 +7,7 @@ import signal
 import pytest
 
 import pyxams
-from pyxams.manager import xids
+from pyxams.manager.log import xids
 from tests.manager import test_consume, test_fencing, test_log, test_manager, test_needing_a_person, test_recovery
 from tests.manager.scripted import Scripted
 from tests.manager.shop import COMMITTED, UNTOUCHED, actions

@@ -7,8 +7,8 @@ import threading
 
 import pytest
 
-from pyxams.manager import recovery
-from pyxams.manager.runtime import Runtime
+from pyxams.manager.recovery import recovery
+from pyxams.manager.transactions.runtime import Runtime
 from tests.manager.scripted import Scripted
 from tests.manager.shop import COMMITTED, UNTOUCHED, actions
 from tests.support.proxy import Proxy
@@ -98,7 +98,7 @@ def test_a_worker_paused_between_a_records_ack_and_commit_keeps_its_decision(mak
 
 
 def test_recovery_waits_and_says_so_while_the_log_is_locked(make_shop, monkeypatch):
-    monkeypatch.setattr("pyxams.manager.ledger.PATIENCE", 0.01)
+    monkeypatch.setattr("pyxams.manager.log.ledger.PATIENCE", 0.01)
     shop = make_shop()
     shop.put()
     shop.crash("after db.prepare")

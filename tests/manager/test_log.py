@@ -63,7 +63,7 @@ def test_a_decision_that_arrives_after_its_writer_gave_up_is_refused(make_shop, 
 def test_an_outcome_that_cannot_be_found_out_is_unknown_until_recovery_can(
     make_shop, monkeypatch, decider, when, expected
 ):
-    monkeypatch.setattr("pyxams.manager.doubt._PATIENCE", 0.1)
+    monkeypatch.setattr("pyxams.manager.commit.doubt._PATIENCE", 0.1)
     shop = make_shop(log="postgresql")
     shop.put()
     with Proxy(shop.db.server.port) as proxy, through(proxy, shop, decider) as tm:

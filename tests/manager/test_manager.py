@@ -9,7 +9,7 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 import pyxams
-from pyxams.manager.unit import Unit
+from pyxams.manager.transactions.managed import Unit
 from tests.manager.scripted import Scripted
 from tests.manager.shop import COMMITTED, UNTOUCHED, SqliteFile, handle, insert
 from tests.support import outside

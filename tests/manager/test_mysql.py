@@ -7,7 +7,7 @@ import pytest
 import pyxams
 from pyxams.databases.mysql import MysqlLink
 from pyxams.databases.url import parse_database_url
-from pyxams.manager.log import Log
+from pyxams.manager.log.log import Log
 from tests.manager.scripted import Scripted
 from tests.manager.shop import COMMITTED, actions, insert
 from tests.support.databases import Database
@@ -22,7 +22,7 @@ def test_two_databases_of_one_server_are_each_asked_for_their_own_branch(make_sh
         other.query("create table invoices (body text)")
         with monkeypatch.context() as patch, shop.open({"mq": None, "other": other.url}) as tm:
             # As after a crash, the decision stays.
-            patch.setattr("pyxams.manager.ledger.Ledger.discard", lambda *_: None)
+            patch.setattr("pyxams.manager.log.ledger.Ledger.discard", lambda *_: None)
             patch.setattr(Log, "resign", lambda *_, **__: None)
             tm._runtime.background.stop(0)
             with tm.transaction():

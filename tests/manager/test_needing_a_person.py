@@ -6,7 +6,7 @@ import pytest
 
 import pyxams
 from pyxams.databases.postgresql import gid
-from pyxams.manager import xids
+from pyxams.manager.log import xids
 from tests.manager.scripted import Scripted
 from tests.manager.shop import COMMITTED, UNTOUCHED, SqliteFile, actions, insert
 from tests.support.proxy import Proxy

@@ -5,7 +5,7 @@ import threading
 
 import pytest
 
-from pyxams.manager import consume
+from pyxams.manager.workers import consume
 from tests.manager.shop import handle
 from tests.manager.test_consume import consuming, done, policy
 from tests.support import outside

@@ -6,7 +6,7 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 import pyxams
-from pyxams.manager import presence
+from pyxams.manager.log import presence
 from tests.manager.scripted import Scripted
 from tests.manager.shop import COMMITTED, UNTOUCHED, actions, insert
 from tests.manager.test_busy import at_the_vote

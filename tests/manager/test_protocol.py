@@ -7,7 +7,7 @@ import threading
 import pytest
 
 import pyxams
-from pyxams.manager.ledger import Ledger
+from pyxams.manager.log.ledger import Ledger
 from tests.manager.scripted import Scripted
 from tests.support.waiting import wait_for
 

@@ -4,7 +4,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import pyxams
-from pyxams.manager import records, xids
+from pyxams.manager.log import records, xids
 
 GTRID = bytes(range(24))
 entries = st.builds(

@@ -2,9 +2,9 @@
 
 import pyxams
 from pyxams.databases.postgresql import PostgresLink
-from pyxams.manager import recovery
-from pyxams.manager.runtime import Runtime
-from pyxams.manager.survey import Survey
+from pyxams.manager.recovery import recovery
+from pyxams.manager.recovery.survey import Survey
+from pyxams.manager.transactions.runtime import Runtime
 from tests.manager.scripted import Scripted
 
 

@@ -11,7 +11,7 @@ import pyxams
 from pyxams.client.resource import BrokerResource
 from pyxams.databases import database
 from pyxams.databases.resource import DatabaseResource
-from pyxams.manager.log import Log
+from pyxams.manager.log.log import Log
 from tests.manager.shop import handle
 
 _OWNERS = {"mq": BrokerResource, "db": DatabaseResource, "log": Log}

@@ -12,8 +12,8 @@ from pyxams.cli.doctor.review import Review
 from pyxams.cli.inventory import Inventory
 from pyxams.cli.places import BrokerPlace, DatabasePlace, Place
 from pyxams.errors import Error, UsageError
-from pyxams.manager.records import COMMIT, ROLLBACK
-from pyxams.manager.survey import PERSON
+from pyxams.manager.log.records import COMMIT, ROLLBACK
+from pyxams.manager.recovery.findings import PERSON
 from pyxams.message import destination as destinations
 
 _STYLES = {OK: None, UNKNOWN: None, WARNING: "yellow", PROBLEM: "red"}

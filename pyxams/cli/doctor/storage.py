@@ -12,10 +12,10 @@ from pyxams.cli.doctor.result import OK, PROBLEM, UNKNOWN, WARNING, Result
 from pyxams.databases.database import Database
 from pyxams.databases.link import RefusedError
 from pyxams.errors import ConnectionLostError, Error, StorageError
-from pyxams.manager import lineage
-from pyxams.manager.ledger import Ledger
-from pyxams.manager.resources import SqlResource
-from pyxams.manager.runtime import Runtime
+from pyxams.manager.log import lineage
+from pyxams.manager.log.ledger import Ledger
+from pyxams.manager.resources.named import SqlResource
+from pyxams.manager.transactions.runtime import Runtime
 from pyxams.transports.stomp.journal import Journal
 
 _VOLATILE = ("tmpfs", "ramfs", "overlay")

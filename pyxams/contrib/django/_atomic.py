@@ -15,10 +15,10 @@ from pyxams.contrib.django import _settings
 from pyxams.contrib.django._links import Borrowed
 from pyxams.databases.resource import DatabaseResource
 from pyxams.errors import Error, TransactionStateError, UsageError
-from pyxams.manager import records
-from pyxams.manager.resources import SqlResource
-from pyxams.manager.transaction import Transaction
-from pyxams.manager.unit import Level
+from pyxams.manager.log import records
+from pyxams.manager.resources.named import SqlResource
+from pyxams.manager.transactions.managed import Level
+from pyxams.manager.transactions.transaction import Transaction
 
 _SAVEPOINT = re.compile(r'(SAVEPOINT|RELEASE SAVEPOINT|ROLLBACK TO SAVEPOINT) "(\w+)"')
 

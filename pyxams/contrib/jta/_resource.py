@@ -17,7 +17,7 @@ import jpype
 from pyxams.calls import ran
 from pyxams.contrib.jta import _forwarder
 from pyxams.errors import Error, TransactionStateError, UsageError
-from pyxams.manager.settings import check_verbs, is_resource
+from pyxams.manager.config.settings import check_verbs, is_resource
 from pyxams.xa import codes
 from pyxams.xa.codes import XAError
 from pyxams.xa.resource import XAResource

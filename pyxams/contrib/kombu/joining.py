@@ -9,13 +9,13 @@ from typing import TYPE_CHECKING, Any
 from pyxams.client.session import Session
 from pyxams.contrib.kombu.envelope import Envelope
 from pyxams.errors import TransactionStateError
-from pyxams.manager.holders import current_units
+from pyxams.manager.transactions.current import current_units
 from pyxams.message.destination import Destination, Queue
 from pyxams.transports.interface import Transport
 from pyxams.transports.url import BrokerUrl, parse_url
 
 if TYPE_CHECKING:
-    from pyxams.manager.unit import Unit
+    from pyxams.manager.transactions.managed import Unit
 
 log = logging.getLogger("pyxams.kombu")
 
@@ -54,7 +54,7 @@ class Joiner:
             session.send(destination, body, **options)
 
     def _session(self, unit: "Unit") -> Session:
-        from pyxams.manager.settings import BrokerSettings
+        from pyxams.manager.config.settings import BrokerSettings
 
         settings = unit.runtime.settings.resources
         urls = {name: parse_url(each.url) for name, each in settings.items() if isinstance(each, BrokerSettings)}

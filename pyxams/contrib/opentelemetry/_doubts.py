@@ -10,8 +10,9 @@ from opentelemetry.metrics import CallbackOptions, Meter, Observation
 
 from pyxams.client.resource import BrokerResource
 from pyxams.databases.resource import DatabaseResource
-from pyxams.manager import manager, xids
-from pyxams.manager.resources import Resource
+from pyxams.manager import manager
+from pyxams.manager.log import xids
+from pyxams.manager.resources.named import Resource
 from pyxams.xa import codes
 from pyxams.xa.xid import Xid
 

@@ -11,8 +11,8 @@ from opentelemetry.trace import Link, SpanKind, StatusCode
 
 from pyxams.client import observer
 from pyxams.contrib.opentelemetry._doubts import Doubts
-from pyxams.manager import records
-from pyxams.manager.unit import Unit
+from pyxams.manager.log import records
+from pyxams.manager.transactions.managed import Unit
 from pyxams.message.limits import MAX_PROPERTIES
 from pyxams.message.message import Message
 

@@ -21,11 +21,11 @@ from pyxams.databases import statements
 from pyxams.databases.branch import Branch
 from pyxams.databases.guard import GuardedConnection
 from pyxams.errors import TransactionStateError, UsageError
-from pyxams.manager import nesting
+from pyxams.manager.config.settings import DatabaseSettings
 from pyxams.manager.manager import TransactionManager
-from pyxams.manager.resources import SqlResource
-from pyxams.manager.settings import DatabaseSettings
-from pyxams.manager.unit import ACTIVE, Level, Unit
+from pyxams.manager.resources.named import SqlResource
+from pyxams.manager.transactions import nesting
+from pyxams.manager.transactions.managed import ACTIVE, Level, Unit
 
 _OPTIONS = frozenset(
     {"echo", "execution_options", "hide_parameters", "insertmanyvalues_page_size", "json_deserializer"}

@@ -8,8 +8,8 @@ from sqlalchemy.orm import Session, SessionTransaction
 
 from pyxams.contrib.sqlalchemy._engine import Joined, discarded, for_child
 from pyxams.errors import Error, TransactionStateError
-from pyxams.manager import records
-from pyxams.manager.unit import ACTIVE, Level, Unit
+from pyxams.manager.log import records
+from pyxams.manager.transactions.managed import ACTIVE, Level, Unit
 
 _KEY = "pyxams.follower"
 # A flush can make more changes, through events. SQLAlchemy's own commit has the same limit.

@@ -7,7 +7,7 @@ from django.db import migrations
 
 from pyxams.contrib.django import _settings
 
-# Format 1 of pyxams.manager.ledger, spelled out because a migration must not change.
+# Format 1 of pyxams.manager.log.ledger, spelled out because a migration must not change.
 TABLES = (
     "pyxams_ledger (one integer PRIMARY KEY, id text NOT NULL, version integer NOT NULL)",
     "pyxams_incarnations (id text PRIMARY KEY, log text NOT NULL, process text NOT NULL, expires double precision)",

@@ -6,7 +6,7 @@ from django.db import migrations
 
 from pyxams.contrib.django import _settings
 
-# As in pyxams.manager.lineage, spelled out because a migration must not change.
+# As in pyxams.manager.log.lineage, spelled out because a migration must not change.
 TABLE = (
     "pyxams_history (owner text, ledger text, place text NOT NULL, epoch bigint NOT NULL, "
     "seen double precision NOT NULL, PRIMARY KEY (owner, ledger))"

@@ -7,7 +7,7 @@ from django.utils.module_loading import import_string
 from pyxams.calls import check_plain, ran
 from pyxams.contrib.django import _atomic, manager
 from pyxams.errors import Error, UsageError
-from pyxams.manager.resources import QueueResource
+from pyxams.manager.resources.named import QueueResource
 from pyxams.message.message import Message
 
 

@@ -4,7 +4,7 @@ from django.core.management.base import BaseCommand, CommandError
 
 from pyxams.contrib.django import _settings
 from pyxams.errors import Error, UsageError
-from pyxams.manager import report
+from pyxams.manager.recovery.findings import as_text, exit_status
 
 
 class Command(BaseCommand):  # type: ignore[misc]
@@ -27,7 +27,7 @@ class Command(BaseCommand):  # type: ignore[misc]
             findings = tm.recover(dry_run=dry_run, adopt=adopt)
         except Error as error:
             raise CommandError(str(error), returncode=2 if isinstance(error, UsageError) else 1) from error
-        self.stdout.write(report.text(findings))
-        if status := report.exit_status(findings):
+        self.stdout.write(as_text(findings))
+        if status := exit_status(findings):
             problem = "something needs a person" if status == 3 else "something is unfinished; try again"
             raise CommandError(problem, returncode=status)

@@ -1,0 +1,1 @@
+"""The commit protocol. Start with `protocol.py`."""

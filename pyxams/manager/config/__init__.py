@@ -1,0 +1,1 @@
+"""A manager's arguments and `pyxams.toml`, checked before anything connects."""

@@ -1,0 +1,1 @@
+"""Finishing what crashes left, on request and in the background."""

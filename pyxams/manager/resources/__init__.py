@@ -1,0 +1,1 @@
+"""Brokers, databases and the application's own objects, as participants in the protocol."""

@@ -1,0 +1,1 @@
+"""Consuming from a queue, with a transaction for each message."""
