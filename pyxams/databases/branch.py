@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, NoReturn, TypeVar
 
 from pyxams.databases import statements
 from pyxams.databases.deadlines import deadlines
-from pyxams.databases.link import GRACE, Link, NoAnswerError, RefusedError
+from pyxams.databases.link import GRACE, DatabaseLink, NoAnswerError, RefusedError
 from pyxams.databases.statements import Effect
 from pyxams.errors import Error, TransactionStateError
 from pyxams.xa import codes
@@ -27,8 +27,8 @@ def refuse_ending(what: str) -> NoReturn:
     )
 
 
-class Branch:
-    def __init__(self, database: "Database", xid: Xid, link: Link, timeout: float) -> None:
+class DatabaseBranch:
+    def __init__(self, database: "Database", xid: Xid, link: DatabaseLink, timeout: float) -> None:
         self.xid = xid
         self.link = link
         self.database = database

@@ -11,13 +11,13 @@ from collections.abc import Callable, Iterable
 from typing import TYPE_CHECKING, Any, TypeVar
 
 from pyxams.databases.deadlines import deadlines
-from pyxams.databases.link import Link, NoAnswerError, RefusedError
+from pyxams.databases.link import DatabaseLink, NoAnswerError, RefusedError
 from pyxams.databases.url import DatabaseUrl
 from pyxams.errors import ConnectionLostError, Error, UsageError
 from pyxams.xa.xid import Xid
 
 if TYPE_CHECKING:
-    from pyxams.databases.branch import Branch
+    from pyxams.databases.branch import DatabaseBranch
 
 logger = logging.getLogger("pyxams.manager")
 
@@ -53,7 +53,7 @@ class Database:
 
     def __init__(self, url: DatabaseUrl, *, timeout: float = 30.0, private: bool = False) -> None:
         self.url = url
-        self.branches: dict[Xid, Branch] = {}
+        self.branches: dict[Xid, DatabaseBranch] = {}
         # Whether the last branch that was asked to prepare had written, and did.
         self.voted_yes = False
         self._timeout = timeout
@@ -64,11 +64,11 @@ class Database:
         # Whether its branches prepare, and so should leave a trace in pyxams_commits.
         self.traces_commits = False
         # Each is called with a link before its branch begins, and configures it if it has not yet.
-        self.setups: Iterable[Callable[[Link], None]] = ()
+        self.setups: Iterable[Callable[[DatabaseLink], None]] = ()
         self._warned = False
-        self._idle: list[Link] = []
+        self._idle: list[DatabaseLink] = []
         # By thread, the idle link that has begun its next transaction.
-        self._ahead: dict[int, Link] = {}
+        self._ahead: dict[int, DatabaseLink] = {}
         self._lock = threading.RLock()
         self._returned = threading.Condition(self._lock)
         self._quiescing = False
@@ -82,10 +82,10 @@ class Database:
     def __repr__(self) -> str:
         return f"<Database {self.url}>"
 
-    def connect(self) -> Link:
+    def connect(self) -> DatabaseLink:
         if self._closed:
             raise ConnectionLostError(f"the connections to {self.url} have been closed")
-        link: Link = self._dialect(self.url, self._timeout, private=self._private)
+        link: DatabaseLink = self._dialect(self.url, self._timeout, private=self._private)
         # Links to a store that the URL no longer leads to are dropped, so that all answers come from one store.
         self._identity, self._can_prepare = link.identity, link.can_prepare
         return link
@@ -96,7 +96,7 @@ class Database:
             self.give_back(self.take())
         return self._can_prepare
 
-    def take(self) -> Link:
+    def take(self) -> DatabaseLink:
         while True:
             with self._lock:
                 link = self._ahead.pop(threading.get_ident(), None) or (self._idle.pop() if self._idle else None)
@@ -106,7 +106,7 @@ class Database:
                 return link
             link.close()
 
-    def begin(self, link: Link, xid: Xid, patience: float) -> None:
+    def begin(self, link: DatabaseLink, xid: Xid, patience: float) -> None:
         for setup in self.setups:
             setup(link)
         seek = self.traces_commits and link.can_prepare and link.commits is None
@@ -128,7 +128,7 @@ class Database:
         self._identity = ""
         self.drop_idle()
 
-    def give_back(self, link: Link) -> None:
+    def give_back(self, link: DatabaseLink) -> None:
         if link.closed or self._closed or not link.is_reusable():
             link.close()
             return
@@ -140,7 +140,7 @@ class Database:
             else:
                 link.close()
 
-    def once(self, request: Callable[[Link], _T]) -> _T:
+    def once(self, request: Callable[[DatabaseLink], _T]) -> _T:
         """Lend a link to `request`, with no second try."""
         link = None
         with self._lock:
@@ -159,7 +159,7 @@ class Database:
                 if self._quiescing:
                     self._returned.notify_all()
 
-    def ask(self, question: Callable[[Link], _T]) -> _T:
+    def ask(self, question: Callable[[DatabaseLink], _T]) -> _T:
         """Run what may safely run twice, since an idle connection may have died unnoticed."""
         if self._idle or self._ahead:
             with contextlib.suppress(NoAnswerError):
@@ -180,7 +180,7 @@ class Database:
                 branch.discard()
         self.drop_idle()
 
-    def _fall_back(self, thread: int, link: Link) -> None:
+    def _fall_back(self, thread: int, link: DatabaseLink) -> None:
         """The work for which the link began a transaction has not come."""
         with self._lock:
             if self._ahead.get(thread) is not link:

@@ -5,7 +5,7 @@ import functools
 from collections.abc import Callable, Iterator
 from typing import Any, NoReturn
 
-from pyxams.databases.branch import Branch, refuse_ending
+from pyxams.databases.branch import DatabaseBranch, refuse_ending
 from pyxams.databases.statements import Effect
 from pyxams.errors import TransactionStateError
 
@@ -16,14 +16,14 @@ _ENDING_CALLS = frozenset(
 _ENDING_SETTINGS = frozenset({"autocommit", "autocommit_mode", "isolation_level"})
 
 
-def _note(branch: Branch, error: Exception) -> None:
+def _note(branch: DatabaseBranch, error: Exception) -> None:
     """A statement can fail while its rows are read, or as its cursor closes."""
     if branch.holds_link and not branch.prepared and branch.link.is_failure(error):
         branch.note(error)
 
 
 @contextlib.contextmanager
-def _noting(branch: Branch) -> Iterator[None]:
+def _noting(branch: DatabaseBranch) -> Iterator[None]:
     try:
         yield
     except Exception as error:
@@ -31,14 +31,14 @@ def _noting(branch: Branch) -> Iterator[None]:
         raise
 
 
-def _iterate(branch: Branch, rows: Any) -> Iterator[Any]:
+def _iterate(branch: DatabaseBranch, rows: Any) -> Iterator[Any]:
     with _noting(branch):
         # Not `yield from`, which would close the cursor when a loop is left early.
         for row in rows:  # noqa: UP028
             yield row
 
 
-def _watched(branch: Branch, call: Callable[..., Any], *arguments: Any, **options: Any) -> Any:
+def _watched(branch: DatabaseBranch, call: Callable[..., Any], *arguments: Any, **options: Any) -> Any:
     try:
         return call(*arguments, **options)
     except Exception as error:
@@ -46,7 +46,7 @@ def _watched(branch: Branch, call: Callable[..., Any], *arguments: Any, **option
         raise
 
 
-def _in_branch(branch: Branch, call: Callable[..., Any], *arguments: Any, **options: Any) -> Any:
+def _in_branch(branch: DatabaseBranch, call: Callable[..., Any], *arguments: Any, **options: Any) -> Any:
     """Any thread may call, as one that cancels a query does, but only while the connection is this branch's."""
     if not branch.holds_link or branch.prepared:
         raise TransactionStateError(f"cannot use the connection of branch {branch.xid}: its transaction has ended")
@@ -60,11 +60,13 @@ class GuardedConnection:
     """
 
     __slots__ = ("_current", "_driver", "_watch")
-    _current: Callable[[], Branch]
+    _current: Callable[[], DatabaseBranch]
     _driver: type
     _watch: Callable[[str], None] | None
 
-    def __init__(self, current: Callable[[], Branch], driver: type, watch: Callable[[str], None] | None = None) -> None:
+    def __init__(
+        self, current: Callable[[], DatabaseBranch], driver: type, watch: Callable[[str], None] | None = None
+    ) -> None:
         object.__setattr__(self, "_current", current)
         object.__setattr__(self, "_driver", driver)
         object.__setattr__(self, "_watch", watch)
@@ -134,7 +136,7 @@ class GuardedConnection:
         return guarded
 
     def _run(
-        self, branch: Branch, target: Any, method: str, arguments: tuple[Any, ...], options: dict[str, Any]
+        self, branch: DatabaseBranch, target: Any, method: str, arguments: tuple[Any, ...], options: dict[str, Any]
     ) -> Any:
         sql = arguments[0] if arguments else options.get("query", options.get("sql", options.get("statement", "")))
         if not isinstance(sql, str):
@@ -149,11 +151,11 @@ class GuardedConnection:
 
 class GuardedCursor:
     __slots__ = ("_branch", "_cursor", "connection")
-    _branch: Branch
+    _branch: DatabaseBranch
     _cursor: Any
     connection: GuardedConnection
 
-    def __init__(self, connection: GuardedConnection, branch: Branch, cursor: Any) -> None:
+    def __init__(self, connection: GuardedConnection, branch: DatabaseBranch, cursor: Any) -> None:
         object.__setattr__(self, "connection", connection)
         object.__setattr__(self, "_branch", branch)
         object.__setattr__(self, "_cursor", cursor)
@@ -215,7 +217,7 @@ class GuardedCursor:
     def __setattr__(self, name: str, value: Any) -> None:
         setattr(self._cursor, name, value)
 
-    def _own_branch(self) -> Branch:
+    def _own_branch(self) -> DatabaseBranch:
         if not self._branch.active or self.connection._current() is not self._branch:
             raise TransactionStateError("this cursor belongs to another transaction; make a new one")
         return self._branch

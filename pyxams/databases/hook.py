@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
 from pyxams.calls import NotRunError, ran
-from pyxams.databases.link import Link, LoginError
+from pyxams.databases.link import DatabaseLink, LoginError
 from pyxams.databases.url import DatabaseUrl
 from pyxams.errors import ConnectionLostError, Error
 
@@ -17,12 +17,12 @@ class Setups:
     """Methods that are called with a link before each branch begins on it, for as long as their objects live."""
 
     def __init__(self) -> None:
-        self._methods: list[weakref.WeakMethod[Callable[[Link], None]]] = []
+        self._methods: list[weakref.WeakMethod[Callable[[DatabaseLink], None]]] = []
 
-    def add(self, method: Callable[[Link], None]) -> None:
+    def add(self, method: Callable[[DatabaseLink], None]) -> None:
         self._methods.append(weakref.WeakMethod(method, self._methods.remove))
 
-    def __iter__(self) -> Iterator[Callable[[Link], None]]:
+    def __iter__(self) -> Iterator[Callable[[DatabaseLink], None]]:
         return filter(None, [each() for each in self._methods.copy()])
 
 

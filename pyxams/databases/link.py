@@ -23,9 +23,9 @@ Reason = Literal["no-table", "null", "locked", "denied", "damaged", "standby", "
 GRACE = 1.0
 ENDED_EARLY = "SQL ended the database transaction early, so what came before it may be committed"
 
-_links: "weakref.WeakSet[Link]" = weakref.WeakSet()
+_links: "weakref.WeakSet[DatabaseLink]" = weakref.WeakSet()
 # A child process never closes these: SQLite would roll back, or check-point, what belongs to the parent.
-_inherited: "list[Link]" = []
+_inherited: "list[DatabaseLink]" = []
 
 
 class RefusedError(StorageError):
@@ -45,7 +45,7 @@ class LoginError(ConnectionLostError):
     """The server is up and turns us away, and will until a login, a right or a setting is changed."""
 
 
-class Link(ABC):
+class DatabaseLink(ABC):
     """A verb raises RefusedError or NoAnswerError. After NoAnswerError the link is closed."""
 
     # The driver's own connection, and its class.

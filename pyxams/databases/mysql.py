@@ -10,7 +10,7 @@ from typing import Any
 import pymysql
 
 from pyxams.databases import mysql_commits, mysql_login
-from pyxams.databases.link import GRACE, Link, LoginError, NoAnswerError, Reason, RefusedError, Rows, Statement
+from pyxams.databases.link import GRACE, DatabaseLink, LoginError, NoAnswerError, Reason, RefusedError, Rows, Statement
 from pyxams.databases.url import DatabaseUrl
 from pyxams.errors import ConnectionLostError, Error
 from pyxams.xa import codes
@@ -52,7 +52,7 @@ class _ServerError(RefusedError):
     number = 0
 
 
-class MysqlLink(Link):
+class MysqlLink(DatabaseLink):
     driver = pymysql.connections.Connection
     can_prepare = True
     check = staticmethod(mysql_login.check)

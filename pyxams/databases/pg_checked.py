@@ -15,7 +15,7 @@ from psycopg import pq
 from pyxams.databases import pg_commits, pg_login
 from pyxams.databases.deadlines import deadlines
 from pyxams.databases.libpq import Line, Results, ServerError, bind, demand, literal
-from pyxams.databases.link import Link, NoAnswerError, RefusedError, Rows, Statement
+from pyxams.databases.link import DatabaseLink, NoAnswerError, RefusedError, Rows, Statement
 from pyxams.databases.pg_commits import LIFE, OWN_LEVEL
 from pyxams.databases.url import DatabaseUrl
 from pyxams.xa import codes
@@ -28,7 +28,7 @@ SYNCED = (
 OTHER_STORE, _STANDBY, _REPLACED = "another server", "a standby", "the server was replaced meanwhile"
 
 
-class CheckedLink(Link):
+class CheckedLink(DatabaseLink):
     driver = psycopg.Connection
     check = staticmethod(pg_login.check)
 

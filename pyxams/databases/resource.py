@@ -7,10 +7,10 @@ import time
 from collections.abc import Callable, Sequence
 from typing import TypeVar
 
-from pyxams.databases.branch import Branch
+from pyxams.databases.branch import DatabaseBranch
 from pyxams.databases.database import Database
 from pyxams.databases.guard import GuardedConnection
-from pyxams.databases.link import Link, NoAnswerError, RefusedError, Statement
+from pyxams.databases.link import DatabaseLink, NoAnswerError, RefusedError, Statement
 from pyxams.errors import ConnectionLostError, TransactionStateError
 from pyxams.xa import codes, states
 from pyxams.xa.codes import XAError
@@ -26,14 +26,14 @@ class DatabaseResource(Timed):
     def __init__(self, database: Database) -> None:
         self.database = database
         # The branch last started here, also after it has ended.
-        self.branch: Branch | None = None
+        self.branch: DatabaseBranch | None = None
 
     @property
     def connection(self) -> GuardedConnection:
         """The driver's connection, for work in the branch that this session is tied to."""
         return GuardedConnection(self.tied_branch, self.database.driver)
 
-    def tied_branch(self) -> Branch:
+    def tied_branch(self) -> DatabaseBranch:
         if self.branch is None or self not in self.branch.active:
             raise TransactionStateError(f"cannot use {self.database.url} outside a branch; call start first")
         return self.branch
@@ -95,7 +95,7 @@ class DatabaseResource(Timed):
     def identity(self) -> str:
         """Which store the URL leads to now."""
 
-        def confirmed(link: Link) -> str:
+        def confirmed(link: DatabaseLink) -> str:
             link.confirm()
             return link.identity
 
@@ -147,14 +147,14 @@ class DatabaseResource(Timed):
                 code = error.code if isinstance(error, RefusedError) and misuse else codes.XAER_RMFAIL
                 raise XAError(code, f"cannot start branch {xid}: {error}") from error
         assert link is not None
-        branch = Branch(self.database, xid, link, self._timeout)
+        branch = DatabaseBranch(self.database, xid, link, self._timeout)
         if self.database.branches.setdefault(xid, branch) is not branch:
             branch.discard()
             raise XAError(codes.XAER_DUPID, f"branch {xid} was started twice")
         branch.active.add(self)
         self.branch = branch
 
-    def _join(self, branch: Branch, call: Call) -> None:
+    def _join(self, branch: DatabaseBranch, call: Call) -> None:
         if branch.doom is not None:
             branch.told = True
             raise branch.doom
@@ -165,7 +165,7 @@ class DatabaseResource(Timed):
         branch.active.add(self)
         self.branch = branch
 
-    def _untie(self, branch: Branch, call: Call) -> None:
+    def _untie(self, branch: DatabaseBranch, call: Call) -> None:
         tie = State.ACTIVE if self in branch.active else State.SUSPENDED if self in branch.suspended else State.IDLE
         after = State.ROLLBACK_ONLY if branch.doom else states.advance(branch.xid, tie, call)
         branch.active.discard(self)
@@ -178,7 +178,7 @@ class DatabaseResource(Timed):
         elif after is State.ROLLBACK_ONLY:
             branch.doom = XAError(codes.XA_RBROLLBACK, f"branch {branch.xid} was ended with TMFAIL")
 
-    def _holding(self, xid: Xid, call: Call, step: Callable[[Branch, Call], _T]) -> _T:
+    def _holding(self, xid: Xid, call: Call, step: Callable[[DatabaseBranch, Call], _T]) -> _T:
         """Take a step in an unprepared branch of this process. For any other, raise the error that the table gives."""
         states.check_xid(xid)
         if branch := self.database.branches.get(xid):
@@ -203,7 +203,7 @@ class DatabaseResource(Timed):
         except (ConnectionLostError, RefusedError) as error:
             raise XAError(codes.XAER_RMFAIL, f"cannot {call.value} branch {xid} now: {error}") from error
 
-    def _finish_here(self, branch: Branch, call: Call) -> bool:
+    def _finish_here(self, branch: DatabaseBranch, call: Call) -> bool:
         """Finish a branch on its own connection, if it still has one."""
         here = branch.holds_link
         if here:
@@ -225,14 +225,14 @@ class DatabaseResource(Timed):
                 self.release(xid)
         return listed
 
-    def _ask(self, question: Callable[[Link], _T]) -> _T:
+    def _ask(self, question: Callable[[DatabaseLink], _T]) -> _T:
         try:
             return self.database.ask(question)
         except (ConnectionLostError, RefusedError) as error:
             raise XAError(codes.XAER_RMFAIL, str(error)) from error
 
 
-def _conclude(branch: Branch, call: Call, statements: Sequence[Statement] = ()) -> int:
+def _conclude(branch: DatabaseBranch, call: Call, statements: Sequence[Statement] = ()) -> int:
     """Prepare, or commit in one phase. Unless the branch ends prepared, it is gone afterwards. Gives the vote."""
     xid = branch.xid
     if branch.doom is None:

@@ -11,7 +11,7 @@ from typing import Any
 from pyxams.databases import hook
 from pyxams.databases.link import (
     ENDED_EARLY,
-    Link,
+    DatabaseLink,
     NoAnswerError,
     Reason,
     RefusedError,
@@ -32,7 +32,7 @@ _CODES = {
 }
 
 
-class SqliteLink(Link):
+class SqliteLink(DatabaseLink):
     driver = sqlite3.Connection
     can_prepare = False
 

@@ -6,7 +6,7 @@ from typing import Any
 from django import db
 
 from pyxams.databases.database import Database
-from pyxams.databases.link import Link, RefusedError
+from pyxams.databases.link import DatabaseLink, RefusedError
 from pyxams.databases.sqlite import SqliteLink
 from pyxams.databases.url import DatabaseUrl
 from pyxams.errors import ConnectionLostError
@@ -20,9 +20,9 @@ class Borrowed(Database):
         super().__init__(url, timeout=timeout)
         self.connection = connection
         self.block: Any = None
-        self.link: Link | None = None
+        self.link: DatabaseLink | None = None
 
-    def take(self) -> Link:
+    def take(self) -> DatabaseLink:
         self.end()
         try:
             return self._borrow()
@@ -30,7 +30,7 @@ class Borrowed(Database):
             # A connection that was kept open may have died since.
             return self._borrow()
 
-    def give_back(self, link: Link) -> None:
+    def give_back(self, link: DatabaseLink) -> None:
         """It stays Django's."""
 
     def open_block(self) -> None:
@@ -55,12 +55,12 @@ class Borrowed(Database):
             connection.needs_rollback = True
             block.__exit__(None, None, None)
 
-    def _borrow(self) -> Link:
+    def _borrow(self) -> DatabaseLink:
         connection = self.connection
         try:
             connection.close_if_health_check_failed()
             connection.ensure_connection()
-            kind = _Sqlite if self.url.kind == "sqlite" else _postgresql()
+            kind = _BorrowedSqlite if self.url.kind == "sqlite" else _postgresql()
             self.link = link = kind(self.url, self._timeout, private=False, raw=connection.connection)
         except (db.Error, ConnectionLostError) as error:
             with contextlib.suppress(db.Error):
@@ -70,7 +70,7 @@ class Borrowed(Database):
         return link
 
 
-class _Sqlite(SqliteLink):
+class _BorrowedSqlite(SqliteLink):
     owner: Borrowed
 
     def begin(self, xid: Xid, patience: float) -> None:
@@ -95,6 +95,6 @@ class _Sqlite(SqliteLink):
 
 
 def _postgresql() -> Any:
-    from pyxams.contrib.django._postgresql import Postgresql
+    from pyxams.contrib.django._postgresql import BorrowedPostgresql
 
-    return Postgresql
+    return BorrowedPostgresql

@@ -6,7 +6,7 @@ from pyxams.databases.postgresql import PostgresLink
 from pyxams.xa.xid import Xid
 
 
-class Postgresql(PostgresLink):
+class BorrowedPostgresql(PostgresLink):
     owner: Any
     # The connection goes back to Django, which must find it idle.
     overlaps = False

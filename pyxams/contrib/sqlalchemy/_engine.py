@@ -18,7 +18,7 @@ from sqlalchemy.pool.base import _ConnectionRecord
 
 from pyxams.contrib.sqlalchemy._listeners import Listeners
 from pyxams.databases import statements
-from pyxams.databases.branch import Branch
+from pyxams.databases.branch import DatabaseBranch
 from pyxams.databases.guard import GuardedConnection
 from pyxams.errors import TransactionStateError, UsageError
 from pyxams.manager.config.settings import DatabaseSettings
@@ -146,7 +146,7 @@ class Joined(sqlalchemy.engine.default.DefaultDialect):
     def unit(self) -> Unit:
         return self.tm._open().require(f"SQLAlchemy's engine for {self.resource}")
 
-    def branch(self) -> Branch:
+    def branch(self) -> DatabaseBranch:
         unit = self.unit()
         resource = unit.runtime.resources[self.resource]
         assert isinstance(resource, SqlResource)

@@ -13,9 +13,9 @@ from sqlalchemy import Engine
 from sqlalchemy.pool.base import _ConnectionRecord
 
 from pyxams.calls import ran
-from pyxams.databases.branch import Branch
+from pyxams.databases.branch import DatabaseBranch
 from pyxams.databases.guard import GuardedConnection
-from pyxams.databases.link import Link
+from pyxams.databases.link import DatabaseLink
 
 Listener = Callable[[Any, Any], object]
 
@@ -27,26 +27,28 @@ class Listeners:
         self._ever: list[Listener] = []
         self._engine = engine
         # Those that each link has had for good, and those that a branch has had until it ends.
-        self._served: weakref.WeakKeyDictionary[Link | Branch, list[Listener]] = weakref.WeakKeyDictionary()
+        self._served: weakref.WeakKeyDictionary[DatabaseLink | DatabaseBranch, list[Listener]] = (
+            weakref.WeakKeyDictionary()
+        )
         # The dialect must know the database before any other thread goes on.
         self._first = threading.RLock()
 
     def have_all_run(self) -> bool:
         return all(each in self._ever for each in self._due())
 
-    def before_branch(self, link: Link) -> None:
+    def before_branch(self, link: DatabaseLink) -> None:
         """As SQLAlchemy does it: on the driver's connection, outside any transaction."""
         if due := self._due(link):
             link.configure(functools.partial(self._call, due))
             self._served.setdefault(link, []).extend(due)
 
-    def in_branch(self, branch: Branch) -> None:
+    def in_branch(self, branch: DatabaseBranch) -> None:
         """For an engine or a listener that is newer than the branch. A rollback may undo it, so it is not for good."""
         if due := self._due(branch.link, branch):
             self._call(due, _Unending(lambda: branch, branch.database.driver))
             self._served.setdefault(branch, []).extend(due)
 
-    def _due(self, *subjects: Link | Branch) -> list[Listener]:
+    def _due(self, *subjects: DatabaseLink | DatabaseBranch) -> list[Listener]:
         due = list(self._engine.pool.dispatch.connect)
         for subject in subjects:
             if due and (served := self._served.get(subject)):

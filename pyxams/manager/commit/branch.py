@@ -17,7 +17,7 @@ from pyxams.xa.codes import XAError
 from pyxams.xa.resource import XAResource
 
 if TYPE_CHECKING:
-    from pyxams.databases.branch import Branch as DatabaseBranch
+    from pyxams.databases.branch import DatabaseBranch
 
 OUTCOME_OF_CODE = {code: outcome for outcome, code in codes.HEURISTIC_CODES.items()}
 

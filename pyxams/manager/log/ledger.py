@@ -10,7 +10,7 @@ from collections.abc import Collection, Iterable, Sequence
 from typing import NamedTuple
 
 from pyxams.databases.database import Database
-from pyxams.databases.link import Link, RefusedError, Rows, Statement
+from pyxams.databases.link import DatabaseLink, RefusedError, Rows, Statement
 from pyxams.databases.url import DatabaseUrl
 from pyxams.errors import StorageError
 from pyxams.manager.log import records, xids
@@ -239,13 +239,15 @@ class Ledger:
                 raise
         self.deleted(finished)
 
-    def _find_on_default_path(self, link: Link) -> bool:
+    def _find_on_default_path(self, link: DatabaseLink) -> bool:
         """Another client of a pool may have left its own search path in the session."""
         if link.pooled and (rows := link.transact([("SET LOCAL search_path TO DEFAULT", ()), _HOME])[1]):
             self._schema = f"{rows[0][0]}."
         return bool(self._schema)
 
-    def _transact(self, link: Link, statements: Sequence[Statement], patience: float | None, firm: bool) -> list[Rows]:
+    def _transact(
+        self, link: DatabaseLink, statements: Sequence[Statement], patience: float | None, firm: bool
+    ) -> list[Rows]:
         pin = [(f"SET LOCAL search_path = {self._schema[:-1]}", ())] if link.pooled and self._schema else []
         results = link.transact([*pin, *statements], patience)[len(pin) :]
         if firm:

@@ -12,7 +12,7 @@ import sqlite3
 from collections.abc import Collection, Mapping
 from pathlib import Path
 
-from pyxams.databases.link import Link
+from pyxams.databases.link import DatabaseLink
 from pyxams.errors import StorageError
 from pyxams.manager.log.ledger import Ledger, Member
 
@@ -68,7 +68,7 @@ class ServerPresence:
 
     def __init__(self, ledger: Ledger) -> None:
         self._ledger = ledger
-        self._held: dict[str, Link] = {}
+        self._held: dict[str, DatabaseLink] = {}
         self._unlocked: set[str] = set()
 
     def remark(self, incarnation: str) -> str:

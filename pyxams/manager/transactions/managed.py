@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Final, Protocol
 
 from pyxams.calls import NotRunError, ran
-from pyxams.databases.branch import Branch as DatabaseBranch
+from pyxams.databases.branch import DatabaseBranch
 from pyxams.databases.link import RefusedError
 from pyxams.databases.resource import DatabaseResource
 from pyxams.errors import CannotCommitError, ConnectionLostError, StorageError, TransactionStateError
