@@ -6,23 +6,36 @@ queue, so once it is here every earlier complaint is too.
 """
 
 from collections import deque
-from typing import TYPE_CHECKING
+from collections.abc import Iterator
+from typing import Protocol
 
 from pyxams.errors import BrokerError
 from pyxams.message.destination import Topic
+from pyxams.transports.link import Link
 from pyxams.transports.openwire import commands, frames
-from pyxams.transports.openwire.commands import Command
+from pyxams.transports.openwire.commands import Command, Speaker
 from pyxams.transports.openwire.frames import Fault, Reply
 from pyxams.transports.openwire.values import WireError
 
-if TYPE_CHECKING:
-    from pyxams.transports.openwire.channel import Channel
+
+class CommandSender(Protocol):
+    """What a barrier needs of the channel that owns it."""
+
+    link: Link
+    speaker: Speaker
+
+    @property
+    def numbers(self) -> Iterator[int]: ...
+
+    def tell(self, command: Command) -> None: ...
+
+    def call(self, command: Command, what: str) -> object: ...
 
 
 class Barrier:
     """Hold the channel's `order` from `open` to `close`."""
 
-    def __init__(self, channel: "Channel") -> None:
+    def __init__(self, channel: CommandSender) -> None:
         # Set when a command outside any transaction has left, and may yet fail.
         self.unconfirmed = False
         self._channel = channel

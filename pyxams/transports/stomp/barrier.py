@@ -5,45 +5,33 @@ through the connection's dispatch queue, and a receipt can overtake that. A mess
 queue, so once it is back every earlier refusal is here too.
 """
 
-from pyxams.errors import BrokerError
+from pyxams.transports.link import Link
 from pyxams.transports.stomp.frames import Frame
-from pyxams.transports.stomp.translation import Parcel
-from pyxams.transports.stomp.wire import Batch, Wire
 
 
 class Barrier:
-    def __init__(self, wire: Wire) -> None:
-        self._wire = wire
-        self._sent = self._back = 0
-        wire.temporaries += 1
-        alias = f"/temp-topic/{wire.temporaries}"
-        self._frame = f"SEND\ndestination:{alias}\n\n\0"
-        wire.unanswered_creations += 1
-        try:
-            wire.subscribe(wire.new_id(), {"destination": alias}, self._on_frame)
-            self._sent += 1
-            wire.send(Parcel(f"destination:{alias}\n".encode(), b""), "a temporary topic")
-        except BrokerError:
-            self.works = False
-        else:
-            self.wait()
-            self.works = True
-            wire.unanswered_creations -= 1
+    """Counts the messages to a temporary topic, out and back. Subscribe `on_frame` to that topic."""
 
-    def add(self, batch: Batch) -> None:
+    def __init__(self, link: Link, topic: str) -> None:
+        self.works = False
+        self._link = link
+        self._frame = f"SEND\ndestination:{topic}\n\n\0"
+        self._sent = self._back = 0
+
+    def next_frame(self) -> str:
+        """A message that the caller must send before `wait`."""
         self._sent += 1
-        batch.add_plain(self._frame)
+        return self._frame
 
     def wait(self) -> None:
         if self._back < self._sent:
-            self._wire.link.expect(lambda: self._back >= self._sent, "the broker to take a transaction's messages")
+            self._link.expect(lambda: self._back >= self._sent, "the broker to take a transaction's messages")
 
-    def _on_frame(self, frame: Frame) -> None:
+    def await_first(self) -> None:
+        """The broker has accepted a first message, sent with a receipt. Its return proves that the topic works."""
+        self._sent += 1
+        self.wait()
+        self.works = True
+
+    def on_frame(self, frame: Frame) -> None:
         self._back += 1
-
-
-def barrier_of(wire: Wire) -> Barrier | None:
-    """None on other brokers, and where temporary topics are forbidden. The caller holds the wire's lock."""
-    if wire.barrier is None and wire.classic:
-        wire.barrier = Barrier(wire)
-    return wire.barrier if wire.barrier is not None and wire.barrier.works else None

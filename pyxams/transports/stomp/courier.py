@@ -7,7 +7,6 @@ from typing import Any
 
 from pyxams.errors import BrokerError, ConnectionLostError, Error, StorageError
 from pyxams.transports.stomp import slots
-from pyxams.transports.stomp.barrier import barrier_of
 from pyxams.transports.stomp.frames import Frame
 from pyxams.transports.stomp.journal import Journal
 from pyxams.transports.stomp.orders import Clerk, Letter
@@ -118,7 +117,7 @@ class Courier:
     def _reply_queue(self) -> str:
         if self._reply_to is None:
             with self._wire.lock:
-                temporaries_work = barrier_of(self._wire) is not None
+                temporaries_work = self._wire.working_barrier() is not None
             if not temporaries_work and self._own is not None:
                 self._own.on_answer = self._on_answer
                 self._reply_to = self._own.holder.queue.destination

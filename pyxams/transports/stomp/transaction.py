@@ -13,7 +13,7 @@ from typing import NamedTuple, Self
 from pyxams.errors import BrokerError, ConnectionLostError, Error, OutcomeUnknownError
 from pyxams.transports.pins import Hold
 from pyxams.transports.stomp import pinning
-from pyxams.transports.stomp.barrier import Barrier, barrier_of
+from pyxams.transports.stomp.barrier import Barrier
 from pyxams.transports.stomp.translation import Parcel
 from pyxams.transports.stomp.wire import Batch, Wire
 
@@ -83,7 +83,7 @@ class Transaction:
     def __enter__(self) -> Self:
         self._wire.lock.acquire()
         try:
-            self._barrier = None if self._only_consumes else barrier_of(self._wire)
+            self._barrier = None if self._only_consumes else self._wire.working_barrier()
         except BaseException:
             self._wire.lock.release()
             raise
@@ -142,7 +142,7 @@ class Transaction:
     def write(self) -> None:
         """Let the broker start on the frames so far."""
         if self._unconfirmed and self._barrier is not None:
-            self._barrier.add(self.batch)
+            self.batch.add_plain(self._barrier.next_frame())
         elif self._unconfirmed and self._only_consumes:
             # An ACK that names no delivery is refused ahead of this receipt, which ends the link. Any other
             # failure of one makes the broker refuse the COMMIT.

@@ -6,17 +6,14 @@ import os
 import re
 import threading
 from collections.abc import Callable
-from typing import TYPE_CHECKING
 
 from pyxams.errors import BrokerError, ConnectionLostError, Error
 from pyxams.transports.link import Link
 from pyxams.transports.pins import Pins
 from pyxams.transports.settings import Endpoint, Settings
+from pyxams.transports.stomp.barrier import Barrier
 from pyxams.transports.stomp.frames import Frame, Reader, escape, pack
 from pyxams.transports.stomp.translation import Parcel
-
-if TYPE_CHECKING:
-    from pyxams.transports.stomp.barrier import Barrier
 
 _HINT = "is it a STOMP port and not an OpenWire one, and does it want TLS or a client certificate?"
 
@@ -163,6 +160,12 @@ class Wire:
         if self.handlers.pop(subscription, None) is not None:
             self.abandoned.append(subscription)
 
+    def working_barrier(self) -> Barrier | None:
+        """None on other brokers, and where temporary topics are forbidden. The caller holds `lock`."""
+        if self.barrier is None and self.classic:
+            self.barrier = self._set_up_barrier()
+        return self.barrier if self.barrier is not None and self.barrier.works else None
+
     def close(self) -> None:
         """With the receipt the broker has freed the client-id, and given back what was not acknowledged."""
         try:
@@ -173,6 +176,20 @@ class Wire:
                 self.link.wait(lambda: not batch.pending, min(5.0, self.settings.timeout))
         finally:
             self.link.fail("the connection was closed")
+
+    def _set_up_barrier(self) -> Barrier:
+        self.temporaries += 1
+        alias = f"/temp-topic/{self.temporaries}"
+        barrier = Barrier(self.link, alias)
+        self.unanswered_creations += 1
+        try:
+            self.subscribe(self.new_id(), {"destination": alias}, barrier.on_frame)
+            self.send(Parcel(f"destination:{alias}\n".encode(), b""), "a temporary topic")
+        except BrokerError:
+            return barrier
+        barrier.await_first()
+        self.unanswered_creations -= 1
+        return barrier
 
     def _handshake(self, client_id: str | None) -> None:
         endpoint, period = self.endpoint, self.settings.heartbeat
