@@ -276,16 +276,19 @@ class Link:
             finally:
                 self._writing.release()
 
+    def disown(self) -> None:
+        """A child must not speak on its parent's sockets, nor keep them open after the parent dies."""
+        self.error = TransactionStateError("this connection belongs to the parent process; connect again after fork")
+        self._close_sockets()
+
     def _close_sockets(self) -> None:
         for each in (self._socket, self._alarm, self._alarm_button):
             each.close()
 
 
 def _disown_links() -> None:
-    """A child must not speak on its parent's sockets, nor keep them open after the parent dies."""
     for link in list(_links):
-        link.error = TransactionStateError("this connection belongs to the parent process; connect again after fork")
-        link._close_sockets()
+        link.disown()
 
 
 if hasattr(os, "register_at_fork"):

@@ -19,8 +19,7 @@ from pyxams.message.destination import Destination, Queue
 from pyxams.message.message import Message
 from pyxams.transports.fitness import is_denial
 from pyxams.transports.interface import Transport
-from pyxams.transports.openwire import outcomes, store
-from pyxams.transports.openwire.register import Register
+from pyxams.transports.openwire import outcomes
 from pyxams.transports.openwire.transport import OpenWireTransport
 from pyxams.transports.stomp.journal import default_path
 from pyxams.transports.stomp.network import EXCLUSION
@@ -147,7 +146,7 @@ def _frame_limit(transport: Transport) -> Result:
     if not isinstance(transport, OpenWireTransport):
         remedy = "see that wireFormat.maxFrameSize is above 2 MiB, and above your largest message"
         return Result(UNKNOWN, "frame limit", "STOMP does not tell it", remedy)
-    limit = transport._channel.max_frame
+    limit = transport.max_frame
     return Result(OK, "frame limit", "none" if limit >= 2**62 else f"a message has at most {limit:,} bytes")
 
 
@@ -257,9 +256,8 @@ def _persistence(connection: Connection, echo: Message) -> Result:
         if not isinstance(transport, OpenWireTransport):
             ids = [echo.id, *(message.id for message in connection.session().browse("pyxams.roster"))]
             survived = len({run[0] for each in ids if (run := _RUN.match(each))}) > 1
-        elif not is_artemis(transport):
-            marker = Register(transport._channel, store.QUEUE).peek() or {}
-            survived = marker.get("first_run") not in (None, transport._channel.broker_id)
+        else:
+            survived = transport.store_survived_restart()
     if survived:
         return Result(OK, "persistence", f"the store{identity} has come through a restart of the broker")
     return Result(

@@ -11,7 +11,6 @@ from pyxams.errors import ConnectionLostError, Error
 from pyxams.message.destination import Destination, Topic
 from pyxams.message.message import Message
 from pyxams.transports.interface import Delivery, Interest, Transport
-from pyxams.transports.stomp.network import advisory_headers
 from pyxams.transports.stomp.transport import StompTransport
 from pyxams.xa.xid import Xid
 
@@ -50,8 +49,7 @@ def bridges(transport: Transport) -> int | None:
         # It tells a new subscriber of all that there are, and there is always our own connection.
         for subject, news in (("NetworkBridge", found), ("Connection", connections)):
             if isinstance(transport, StompTransport):
-                transport._wire.subscribe(key := transport._wire.new_id(), advisory_headers(subject), news.append)
-                stack.callback(transport._wire.unsubscribe, key)
+                stack.callback(transport.watch_advisories(subject, news.append))
             else:
                 interest = Interest(destination=Topic(f"ActiveMQ.Advisory.{subject}"))
                 stack.callback(transport.subscribe(interest, news.append, transacted=False).close)

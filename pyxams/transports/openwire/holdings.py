@@ -58,10 +58,14 @@ class Holdings:
         if self._release(xid, commit=commit, narrow=False):
             return
         for reference in _everyone.valuerefs():
-            other = reference()
-            if other is not None and other._channel.broker_id == self._channel.broker_id:
-                with contextlib.suppress(Error):
-                    other._release(xid, commit=commit, narrow=True)
+            if (other := reference()) is not None:
+                other.finished_elsewhere(xid, self._channel.broker_id, commit=commit)
+
+    def finished_elsewhere(self, xid: Xid, broker_id: str, *, commit: bool) -> None:
+        """Another connection in this process has finished a branch on that broker."""
+        if broker_id == self._channel.broker_id:
+            with contextlib.suppress(Error):
+                self._release(xid, commit=commit, narrow=True)
 
     def _release(self, xid: Xid, *, commit: bool, narrow: bool) -> bool:
         held = self._held.pop(xid, None)

@@ -16,3 +16,11 @@ def identify(channel: Channel) -> str:
         with register.locked() as writer:
             marker = writer.read(first_run=None if prepared_at_broker(channel) else channel.broker_id)
     return str(marker["id"])
+
+
+def survived_restart(channel: Channel) -> bool:
+    if channel.artemis:
+        # Its id names the store and not the run, so there is nothing to compare.
+        return False
+    marker = Register(channel, QUEUE).peek() or {}
+    return marker.get("first_run") not in (None, channel.broker_id)

@@ -32,6 +32,7 @@ class OpenWireTransport:
         self._vetted = False
         self.link = self._channel.link
         self.server = self._channel.server
+        self.max_frame = self._channel.max_frame
         self.keeps_places = not self._channel.artemis
 
     def identity(self) -> str:
@@ -40,6 +41,10 @@ class OpenWireTransport:
             with needing(_RIGHTS):
                 self._identity = f"openwire:{store.identify(self._channel)}"
         return self._identity
+
+    def store_survived_restart(self) -> bool:
+        """Whether an earlier run of the broker is known to have had this store."""
+        return store.survived_restart(self._channel)
 
     def vet(self, *, fully: bool = False) -> None:
         if not self._vetted:

@@ -176,6 +176,17 @@ class Journal:
             if wal >= 0:
                 os.close(wal)
 
+    def before_fork(self) -> None:
+        self._access.lock.acquire()
+
+    def after_fork(self, *, child: bool) -> None:
+        if child:
+            # While an inherited handle is open, SQLite believes that the child holds its parent's locks.
+            self._access.lock = threading.RLock()
+            self.close()
+        else:
+            self._access.lock.release()
+
     def _connection(self, *, create: bool = False) -> sqlite3.Connection | None:
         if self._db is None and (create or os.path.exists(self.path)):
             self._open()
@@ -236,18 +247,12 @@ _held_over_fork: list[Journal] = []
 def _before_fork() -> None:
     _held_over_fork[:] = _journals
     for journal in _held_over_fork:
-        journal._access.lock.acquire()
+        journal.before_fork()
 
 
 def _after_fork(*, child: bool) -> None:
     while _held_over_fork:
-        journal = _held_over_fork.pop()
-        if child:
-            # While an inherited handle is open, SQLite believes that the child holds its parent's locks.
-            journal._access.lock = threading.RLock()
-            journal.close()
-        else:
-            journal._access.lock.release()
+        _held_over_fork.pop().after_fork(child=child)
 
 
 if hasattr(os, "register_at_fork"):

@@ -1,5 +1,6 @@
 """The transport interface over STOMP."""
 
+import functools
 import glob
 import os
 import time
@@ -14,8 +15,10 @@ from pyxams.transports.interface import Delivery, Interest, Output, Redeliver, S
 from pyxams.transports.settings import Endpoint, Settings
 from pyxams.transports.stomp import roster, slots
 from pyxams.transports.stomp.courier import Courier
+from pyxams.transports.stomp.frames import Frame
 from pyxams.transports.stomp.holder import Holder
 from pyxams.transports.stomp.journal import Journal, default_directory, default_path
+from pyxams.transports.stomp.network import advisory_headers
 from pyxams.transports.stomp.orders import Clerk
 from pyxams.transports.stomp.rehearsal import Rehearsal
 from pyxams.transports.stomp.subscription import Handle, StompSubscription, browse, durable_header, translator
@@ -89,6 +92,11 @@ class StompTransport:
             # Copies of a message in several queues share its id, and an ACK names nothing else.
             raise BrokerError("over STOMP a consumer of several queues can acknowledge the wrong message; use tcp://")
         return StompSubscription(self._wire, interest, self._translate, deliver)
+
+    def watch_advisories(self, subject: str, handler: Callable[[Frame], None]) -> Callable[[], None]:
+        """Subscribe to one of Classic's advisory topics. Gives the function that unsubscribes."""
+        self._wire.subscribe(key := self._wire.new_id(), advisory_headers(subject), handler)
+        return functools.partial(self._wire.unsubscribe, key)
 
     def unsubscribe_durable(self, name: str) -> None:
         headers = {"id": self._wire.new_id(), durable_header(self._wire.artemis): name}
