@@ -9,7 +9,7 @@ from datetime import UTC, datetime
 from typing import Any
 
 from pyxams.cli.terminal import count, harmless
-from pyxams.message.message import Message, SerializedObject
+from pyxams.message.message import Message, SerializedObject, is_opaque
 
 _KINDS = {str: "text", bytes: "bytes", dict: "map", list: "stream", SerializedObject: "object"}
 _OPTIONAL = ("correlation_id", "reply_to", "type", "group_id", "timestamp", "expires")
@@ -59,7 +59,7 @@ def describe(message: Message, limit: int | None) -> list[str]:
 
 
 def _kind(message: Message) -> str:
-    if message._opaque:
+    if is_opaque(message):
         return "unknown"
     return next((name for kind, name in _KINDS.items() if isinstance(message.body, kind)), "none")
 

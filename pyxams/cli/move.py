@@ -14,7 +14,7 @@ from pyxams.errors import BrokerError, CannotCommitError, Error, UsageError
 from pyxams.manager.recovery.findings import PERSON
 from pyxams.message import destination as destinations
 from pyxams.message.destination import Queue
-from pyxams.message.message import Message
+from pyxams.message.message import Message, is_copy, is_opaque
 from pyxams.transports.url import parse_url
 
 _MAX_BATCH = 10_000
@@ -116,12 +116,12 @@ class _Mover:
             self._seen.update(map(_fingerprint, batch))
 
     def _check(self, message: Message) -> None:
-        if message._is_copy and _fingerprint(message) in self._seen:
+        if is_copy(message) and _fingerprint(message) in self._seen:
             raise _CameBackError(
                 f"one with this id has been moved already, so messages may be coming back to {self._source} in a "
                 "loop. If they only share an id, give a --limit"
             )
-        if message._opaque:
+        if is_opaque(message):
             raise BrokerError(
                 "it came with no body, as a Map, Stream or Object message does over STOMP. Use tcp:// URLs, or "
                 "--copy-empty-text if it is just empty"

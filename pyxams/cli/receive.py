@@ -15,7 +15,7 @@ from pyxams.client.connection import connect
 from pyxams.client.session import Session
 from pyxams.errors import BrokerError, CannotCommitError, Error, OutcomeUnknownError, UsageError
 from pyxams.message import destination as destinations
-from pyxams.message.message import Message
+from pyxams.message.message import Message, is_opaque
 
 _BATCH = 100
 
@@ -61,7 +61,7 @@ def _take(session: Session, inflow: intake.Intake, wanted: int, arguments: argpa
     taken, most = 0, _BATCH
     while taken < wanted and inflow.wait(math.inf if arguments.follow else arguments.wait):
         batch = list(inflow.batch(min(most, wanted - taken)))
-        if unreadable := [index for index, message in enumerate(batch) if message._opaque]:
+        if unreadable := [index for index, message in enumerate(batch) if is_opaque(message)]:
             if not (most := unreadable[0]):
                 raise BrokerError(
                     f"message {batch[0].id!r} stays on the queue: it came with no body, as a Map, Stream or Object "

@@ -8,7 +8,7 @@ from pyxams.client.dialer import Dialer
 from pyxams.client.feed import Feed, Return
 from pyxams.client.work import Work
 from pyxams.errors import Error, OutcomeUnknownError
-from pyxams.message.message import Message, altered
+from pyxams.message.message import Message, altered, failures_of
 from pyxams.transports.interface import Delivery, Output, Transport
 from pyxams.xa import codes
 from pyxams.xa.codes import XAError
@@ -125,7 +125,7 @@ class Branch:
         inputs, self.inputs = self.inputs, {}
         for feed, messages in inputs.items():
             if not self.work.excused:
-                feed.ledger.note((each.destination, each.id, each._failures + 1) for each in messages)
+                feed.ledger.note((each.destination, each.id, failures_of(each) + 1) for each in messages)
             if not feed.transport.keeps_places:
                 # Another connection's rollback must not wait on this one's link.
                 feed.expect_back(messages, self.deadline - self.timeout, may_ask=feed.transport is transport)

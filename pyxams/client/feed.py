@@ -15,7 +15,7 @@ from pyxams.client.gaps import HIDDEN, Gap
 from pyxams.client.redelivery import Ledger, RedeliveryPolicy, back_off, dead_letter, is_exhausted
 from pyxams.errors import Error
 from pyxams.message.destination import Queue
-from pyxams.message.message import Message
+from pyxams.message.message import Message, failures_of
 from pyxams.transports.interface import Delivery, Interest, Transport
 
 # A wait this long shows that the queue has no backlog.
@@ -117,7 +117,7 @@ class Feed:
         again = []
         for delivery in deliveries:
             message = delivery.message
-            failures = message._failures + (why is not Return.EXCUSED)
+            failures = failures_of(message) + (why is not Return.EXCUSED)
             count = message.delivery_count + 1
             delivery.message = replace(message, redelivered=True, delivery_count=count, _failures=failures)
             if self.transport.link.error is None and is_exhausted(self.policy, failures):
@@ -127,7 +127,7 @@ class Feed:
             else:
                 again.append(delivery)
         if why is not Return.EXCUSED:
-            self._look_for_groups(each.message for each in again if back_off(self.policy, each.message._failures))
+            self._look_for_groups(each.message for each in again if back_off(self.policy, failures_of(each.message)))
         with self._lock:
             at_once = [each for each in again if why is Return.EXCUSED or not self._hold(each)]
             self._ready.extendleft(reversed(at_once))
@@ -180,7 +180,7 @@ class Feed:
         with self._lock:
             at_once = []
             for delivery in deliveries:
-                before, failures = delivery.message._failures, self._recall(delivery)
+                before, failures = failures_of(delivery.message), self._recall(delivery)
                 if is_exhausted(self.policy, failures):
                     self._arrived.appendleft(delivery)
                 elif failures == before or not self._hold(delivery):
@@ -233,7 +233,7 @@ class Feed:
 
     def _remember(self, deliveries: Iterable[Delivery]) -> None:
         messages = (each.message for each in deliveries)
-        self.ledger.note((each.destination, each.id, each._failures) for each in messages if each._failures)
+        self.ledger.note((each.destination, each.id, failures_of(each)) for each in messages if failures_of(each))
 
     def _sort(self) -> float:
         """Bring a sound delivery to the head of the line if there is one. Gives the time when a back-off ends."""
@@ -253,7 +253,7 @@ class Feed:
                 self._look_again()
                 continue
             try:
-                if is_exhausted(self.policy, unsound.message._failures):
+                if is_exhausted(self.policy, failures_of(unsound.message)):
                     self._bury(unsound)
                 else:
                     self.transport.discard(unsound, expired=True)
@@ -291,7 +291,7 @@ class Feed:
         if group in self._groups:
             self._groups[group].append(delivery)
             return True
-        delay = back_off(self.policy, delivery.message._failures)
+        delay = back_off(self.policy, failures_of(delivery.message))
         if delay:
             held = [delivery]
             heapq.heappush(self._delayed, (time.monotonic() + delay, next(self._order), held))
@@ -309,7 +309,7 @@ class Feed:
         self._ready.extendleft(reversed(due))
 
     def _bury(self, delivery: Delivery) -> None:
-        cause = f"rolled back {delivery.message._failures} times"
+        cause = f"rolled back {failures_of(delivery.message)} times"
         try:
             dead_letter(self.transport, delivery, self.policy, cause)
         except Error as error:

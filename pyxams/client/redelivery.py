@@ -12,7 +12,7 @@ from pyxams.client.compose import copy_of
 from pyxams.errors import BrokerError, UsageError
 from pyxams.message import destination
 from pyxams.message.destination import Destination, Queue
-from pyxams.message.message import Message
+from pyxams.message.message import Message, failures_of, is_opaque
 from pyxams.transports.interface import Delivery, Transport
 
 log = logging.getLogger("pyxams.client")
@@ -62,7 +62,7 @@ def dead_letter(transport: Transport, delivery: Delivery, policy: RedeliveryPoli
     """Move the message in one transaction. The broker's own move is two steps, and drops non-persistent messages."""
     message = delivery.message
     log.warning("dead-lettering %r from %r: %s", message.id, str(message.destination), cause)
-    if not message._opaque:
+    if not is_opaque(message):
         notes = {"dlqDeliveryFailureCause": cause, "dlqOriginalDestination": str(message.destination)}
         try:
             copy = copy_of(message, policy.dead_letter_queue, notes, expires=None, persistent=True, _lasting=True)
@@ -90,10 +90,10 @@ class Ledger:
 
     def is_clear(self, message: Message) -> bool:
         """Whether the message has certainly not failed before."""
-        return not message._failures and not (self._entries and (message.destination, message.id) in self._entries)
+        return not failures_of(message) and not (self._entries and (message.destination, message.id) in self._entries)
 
     def recall(self, message: Message) -> int:
         if not self._entries:
-            return message._failures
+            return failures_of(message)
         with self._lock:
-            return max(message._failures, self._entries.pop((message.destination, message.id), 0))
+            return max(failures_of(message), self._entries.pop((message.destination, message.id), 0))

@@ -21,7 +21,7 @@ from pyxams.client.redelivery import Ledger, RedeliveryPolicy
 from pyxams.errors import BrokerError, TransactionStateError, UsageError
 from pyxams.message import destination as destinations
 from pyxams.message.destination import Destination, Queue, Topic
-from pyxams.message.message import Body, Message
+from pyxams.message.message import Body, Message, is_opaque
 from pyxams.transports.interface import Interest, Transport
 from pyxams.xa.resource import XAResource
 
@@ -100,7 +100,7 @@ class Session:
         if not isinstance(message, Message):
             raise UsageError(f"forward takes a received Message, not {type(message).__name__}")
         with self._context.working():
-            if message._opaque:
+            if is_opaque(message):
                 raise BrokerError(
                     f"message {message.id!r} came over STOMP with no body, as a Map, Stream or Object message does; "
                     "use a tcp:// URL, or connect with copy_empty_text=True if it is just empty"

@@ -56,6 +56,27 @@ class Message:
     _opaque: bool = field(default=False, repr=False, compare=False)
 
 
+# The package reads the hidden fields through these, since a property would be public.
+def failures_of(message: Message) -> int:
+    return message._failures  # noqa: SLF001
+
+
+def delay_of(message: Message) -> float:
+    return message._delay  # noqa: SLF001
+
+
+def is_copy(message: Message) -> bool:
+    return message._is_copy  # noqa: SLF001
+
+
+def never_expires(message: Message) -> bool:
+    return message._lasting  # noqa: SLF001
+
+
+def is_opaque(message: Message) -> bool:
+    return message._opaque  # noqa: SLF001
+
+
 _values = attrgetter(*(each.name for each in fields(Message)))
 # The same slots, not frozen. Freezing makes a constructor set each field through a call.
 _Draft = make_dataclass(

@@ -9,7 +9,7 @@ from types import MappingProxyType
 from typing import Any
 from urllib.parse import quote, unquote
 
-from pyxams.message.message import NO_PROPERTIES, Message, assemble
+from pyxams.message.message import NO_PROPERTIES, Message, assemble, failures_of, never_expires
 
 PREFIX = "pyxams-"
 GROUP = "pyxams-group"
@@ -47,9 +47,9 @@ def history(message: Message) -> dict[str, str]:
     carried = {_ID: message.id} if message.id else {}
     if message.delivery_count > 1:
         carried[_DELIVERIES] = str(message.delivery_count - 1)
-    if message._failures:
-        carried[_FAILURES] = str(message._failures)
-    if message._lasting and message.timestamp:
+    if failures_of(message):
+        carried[_FAILURES] = str(failures_of(message))
+    if never_expires(message) and message.timestamp:
         # Classic's plug-ins give no expiry to a message whose own timestamp is 0.
         carried[_TIMESTAMP] = str(round(message.timestamp * 1000))
     return carried

@@ -9,7 +9,7 @@ from typing import Any
 from kombu.utils import json
 
 from pyxams.errors import StorageError, UsageError
-from pyxams.message.message import Message
+from pyxams.message.message import Message, is_opaque
 
 TYPE = "kombu"
 VERSION = 1
@@ -56,7 +56,7 @@ class Envelope:
 
 def unpack(message: Message) -> Envelope:
     body = message.body
-    if message._opaque or not isinstance(body, str | bytes):
+    if is_opaque(message) or not isinstance(body, str | bytes):
         raise StorageError("kombu reads only text and bytes messages")
     if message.type != TYPE or isinstance(body, str):
         return _foreign(message, body)

@@ -10,7 +10,7 @@ from typing import Any
 from pyxams.errors import LimitError, UsageError
 from pyxams.message.destination import Destination
 from pyxams.message.limits import MAX_BODY_BYTES, MAX_FRAME_BYTES, MIB
-from pyxams.message.message import Message
+from pyxams.message.message import Message, never_expires
 from pyxams.transports import carried
 from pyxams.transports.openwire import bodies, commands, properties
 from pyxams.transports.openwire.bodies import RawBody
@@ -69,7 +69,7 @@ def encode(message: Message, *, artemis: bool = False) -> Encoded:
     if group_sequence or message.group_id is not None or message.correlation_id is not None:
         identifiers = string(message.group_id) + I32.pack(group_sequence) + string(message.correlation_id)
     timestamp, expires = round((message.timestamp or time.time()) * 1000), round((message.expires or 0) * 1000)
-    if message._lasting:
+    if never_expires(message):
         timestamp, expires = (timestamp, _NEVER) if artemis else (0, 0)
     parts = (
         identifiers,

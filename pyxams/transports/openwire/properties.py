@@ -4,7 +4,7 @@ import re
 from typing import Any
 from urllib.parse import quote
 
-from pyxams.message.message import Message
+from pyxams.message.message import Message, delay_of
 from pyxams.transports import carried
 from pyxams.transports.openwire.values import Long, Reader, Writer
 
@@ -54,8 +54,8 @@ def encode(message: Message) -> tuple[bytes | None, int]:
     if message.group_id is not None:
         # Classic does not show the group to a STOMP reader.
         values[carried.GROUP] = message.group_id
-    if message._delay:
-        values["AMQ_SCHEDULED_DELAY"] = Long(max(1, round(message._delay * 1000)))
+    if delay_of(message):
+        values["AMQ_SCHEDULED_DELAY"] = Long(max(1, round(delay_of(message) * 1000)))
     return (Writer().map(values).result() if values else None), sequence
 
 

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 from pyxams.errors import BrokerError
 from pyxams.message.destination import Destination, Queue
-from pyxams.message.message import Message, altered
+from pyxams.message.message import Message, altered, delay_of, failures_of, is_opaque
 from pyxams.transports.fitness import needing
 from pyxams.transports.interface import Delivery, Output, UnpreparableError
 from pyxams.transports.stomp.record import PART_BYTES, Contents
@@ -55,7 +55,7 @@ class Rehearsal:
 
 def _untimed(message: Message) -> Parcel:
     # As long as the real one, so that it is refused for its size if that would be.
-    padding = {"pyxams-padding": "." * 50} if message.expires or message._delay else {}
+    padding = {"pyxams-padding": "." * 50} if message.expires or delay_of(message) else {}
     return to_parcel(
         altered(message, expires=None, _delay=0.0, properties={**message.properties, **padding}), whole=True
     )
@@ -68,11 +68,11 @@ def _copy(delivery: Delivery) -> Parcel:
             f"over STOMP a message from {message.destination} cannot be prepared, since a rollback would publish it "
             "to every subscriber again; consume from a virtual topic's queue, or use OpenWire (tcp://)"
         )
-    if message._opaque:
+    if is_opaque(message):
         raise BrokerError(
             f"message {message.id!r} came with no body, as a Map, Stream or Object message does over STOMP, so a "
             "rollback could not restore it; use OpenWire (tcp://), or connect with copy_empty_text=True"
         )
     return to_parcel(
-        altered(message, delivery_count=message.delivery_count + 1, _failures=message._failures + 1), whole=True
+        altered(message, delivery_count=message.delivery_count + 1, _failures=failures_of(message) + 1), whole=True
     )

@@ -8,7 +8,7 @@ from pyxams.errors import LimitError, UsageError
 from pyxams.message import destination as destinations
 from pyxams.message.destination import Destination, Queue
 from pyxams.message.limits import MAX_BODY_BYTES, MIB
-from pyxams.message.message import Message
+from pyxams.message.message import Message, delay_of, never_expires
 from pyxams.transports import carried
 from pyxams.transports.stomp.frames import head_of, read_headers, unescape
 
@@ -117,7 +117,7 @@ def _headers(message: Message, artemis: bool) -> dict[str, str]:
         headers["reply-to"] = str(message.reply_to) if artemis else spell(message.reply_to)
     if message.type is not None:
         headers["type"] = message.type
-    if message._lasting:
+    if never_expires(message):
         headers["timestamp"] = "0"
     elif message.timestamp is not None:
         headers["timestamp"] = str(round(message.timestamp * 1000))
@@ -126,8 +126,8 @@ def _headers(message: Message, artemis: bool) -> dict[str, str]:
     if message.group_id is not None:
         # Classic groups by the first, and does not show it to STOMP consumers.
         headers["JMSXGroupID"] = headers[carried.GROUP] = message.group_id
-    if message._delay:
-        headers["AMQ_SCHEDULED_DELAY"] = str(round(message._delay * 1000))
+    if delay_of(message):
+        headers["AMQ_SCHEDULED_DELAY"] = str(round(delay_of(message) * 1000))
     return headers
 
 
