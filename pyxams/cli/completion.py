@@ -22,7 +22,7 @@ def run(arguments: argparse.Namespace) -> int:
 
 
 def _complete_paths(parser: argparse.ArgumentParser, kinds: dict[object, object]) -> None:
-    for action in parser._actions:
+    for action in parser._actions:  # noqa: SLF001 (argparse has no public way to list them)
         if action.metavar in kinds:
             vars(action)["complete"] = kinds[action.metavar]
         for command in action.choices.values() if isinstance(action.choices, dict) else ():

@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterator
 
 from pyxams.cli import terminal, values
 from pyxams.client.redelivery import RedeliveryPolicy
-from pyxams.client.session import Session
+from pyxams.client.session import Session, await_transport
 from pyxams.errors import ConnectionLostError, Error
 from pyxams.message.destination import Destination, Queue
 from pyxams.message.limits import MIB
@@ -64,7 +64,7 @@ class Intake:
     def wait(self, seconds: float = math.inf) -> bool:
         """True if a message is ready. False if we are to stop, or the broker is there and had none for that long."""
         while True:
-            transport = self._session._transport()
+            transport = await_transport(self._session)
             if self._poll(seconds):
                 return True
             if self._stopped():
@@ -99,7 +99,7 @@ class Intake:
         self._consumer.close()
         crowded = (
             self._selector is not None
-            and not is_artemis(self._session._transport())
+            and not is_artemis(await_transport(self._session))
             and self._count(source, None, _PAGE) == _PAGE
         )
         remain = self._count(source, self._selector, 1)

@@ -9,7 +9,7 @@ from typing import Any
 
 from pyxams.cli import intake, login, signals, terminal, values
 from pyxams.cli.routes import BetweenBrokers, Route, WithinBroker
-from pyxams.client.connection import connect
+from pyxams.client.connection import connect, transport_of
 from pyxams.errors import BrokerError, CannotCommitError, Error, UsageError
 from pyxams.manager.recovery.findings import PERSON
 from pyxams.message import destination as destinations
@@ -168,7 +168,7 @@ def _are_one_broker(arguments: argparse.Namespace, name: str, source: dict[str, 
         connect(arguments.from_url, name=name, **source) as first,
         connect(arguments.to_url, name=name, **target) as second,
     ):
-        here, there = first._transport(), second._transport()
+        here, there = transport_of(first), transport_of(second)
         if intake.is_artemis(here) != intake.is_artemis(there):
             return False
         if type(here) is type(there):

@@ -8,7 +8,7 @@ from dataclasses import replace
 from typing import Any
 
 from pyxams.cli import login, terminal
-from pyxams.client.connection import Connection, connect
+from pyxams.client.connection import Connection, connect, transport_of
 from pyxams.databases.database import Database
 from pyxams.databases.link import RefusedError
 from pyxams.databases.resource import DatabaseResource
@@ -79,7 +79,7 @@ class BrokerPlace:
             connection.close()
 
     def _transport(self, name: str | None = None) -> Transport:
-        return self.connection(name)._transport()
+        return transport_of(self.connection(name))
 
 
 class DatabasePlace:

@@ -92,6 +92,15 @@ class Connection:
         return session
 
 
+def dialer_of(connection: Connection) -> Dialer:
+    return connection._dialer  # noqa: SLF001
+
+
+def transport_of(connection: Connection) -> Transport:
+    """The live transport. After a loss this tries each endpoint once, and does not wait."""
+    return connection._transport()  # noqa: SLF001
+
+
 def connect(
     url: str,
     *,

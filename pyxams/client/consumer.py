@@ -1,20 +1,25 @@
 """Receiving from one destination, across reconnections."""
 
+import logging
 import threading
 import time
 from collections.abc import Callable, Iterator
 from typing import Self
 
+from pyxams.calls import NotRunError
 from pyxams.client import observer
 from pyxams.client.acknowledger import Acknowledger
 from pyxams.client.compose import deadline_of
 from pyxams.client.context import TransactionContext
 from pyxams.client.dialer import Dialer
 from pyxams.client.feed import Feed
-from pyxams.errors import ConnectionLostError, OutcomeUnknownError, TransactionStateError
+from pyxams.client.listener import Listener
+from pyxams.errors import ConnectionLostError, Error, OutcomeUnknownError, TransactionStateError
 from pyxams.message.destination import Destination
 from pyxams.message.message import Message
 from pyxams.transports.interface import Transport
+
+log = logging.getLogger("pyxams.client")
 
 
 class Consumer:
@@ -26,18 +31,25 @@ class Consumer:
         dialer: Dialer,
         context: TransactionContext | Acknowledger,
         subscribe: Callable[[Transport], Feed],
-        forget: Callable[["Consumer"], None],
+        open_consumers: set["Consumer"],
+        listener: Listener | None,
     ) -> None:
         self.destination = destination
         self._dialer = dialer
         self._context = context
         self._subscribe = subscribe
-        self._forget = forget
+        self._open_consumers = open_consumers
         self._closed = threading.Event()
         self._listener: threading.Thread | None = None
         # Why its listener stopped.
         self._failure: Exception | None = None
         self._feed = subscribe(dialer.transport(wait=dialer.patience))
+        # Before the listener starts, since it may close the consumer at once.
+        open_consumers.add(self)
+        if listener is not None:
+            name = f"pyxams listener {destination}"
+            self._listener = threading.Thread(target=self._listen, args=[listener], name=name, daemon=True)
+            self._listener.start()
 
     def receive(self, timeout: float | None = None) -> Message | None:
         """The next message, or None after `timeout` seconds or when another thread closes the consumer."""
@@ -62,7 +74,7 @@ class Consumer:
         self._feed.close()
         if self._listener is not None and self._listener is not threading.current_thread():
             self._listener.join(self._dialer.settings.timeout)
-        self._forget(self)
+        self._open_consumers.discard(self)
 
     def __iter__(self) -> Iterator[Message]:
         while not self._closed.is_set() and (message := self.receive()) is not None:
@@ -77,6 +89,21 @@ class Consumer:
     def _check_open(self) -> None:
         if self._closed.is_set():
             raise self._failure or TransactionStateError(f"the consumer of {self.destination} is closed")
+
+    def _listen(self, listener: Listener) -> None:
+        """On a thread of its own, so that a slow callback starves neither reads nor heart-beats."""
+        while not self._closed.is_set():
+            try:
+                if self.wait():
+                    listener.dispatch(lambda: self._take(0))
+            except NotRunError as error:
+                log.error("the listener on %s stops, and its message is given back: %s", self.destination, error)
+                self._failure = error
+                self.close()
+            except Error as error:
+                if not self._closed.is_set():
+                    log.warning("the listener on %s goes on after: %s", self.destination, error)
+                    self._closed.wait(1)
 
     def _take(self, timeout: float | None) -> Message | None:
         self._check_open()
@@ -115,3 +142,8 @@ class Consumer:
             if time.monotonic() >= deadline:
                 break
         return False
+
+
+def feed_of(consumer: Consumer) -> Feed:
+    """The current one: a reconnection replaces it."""
+    return consumer._feed  # noqa: SLF001

@@ -30,6 +30,11 @@ class TransactionContext(BrokerResource):
         self._lock = threading.RLock()
         self._local = Work() if local else None
 
+    @property
+    def allows_local(self) -> bool:
+        """False for an XA session, which works only in branches."""
+        return self._local is not None
+
     def working(self) -> Work:
         """The work to enter around each send and receive."""
         if self.before_work is not None:

@@ -54,6 +54,11 @@ class BrokerResource(Timed):
         self._last: Branch | None = None
 
     @property
+    def acting_user(self) -> str | None:
+        """The user whose rights finish its branches, where that sets one resource manager apart from another."""
+        return _user(self._dialer)
+
+    @property
     def _tied(self) -> Branch | None:
         branch = self._last
         return branch if branch is not None and self in branch.tied else None
@@ -131,6 +136,10 @@ class BrokerResource(Timed):
         except Error as error:
             _refused(error, "list every branch")
 
+    def prepared_ages(self) -> dict[Xid, float | None]:
+        """The branches that `recover` lists, each with its age in seconds where that is known."""
+        return {info.xid: info.age_seconds for info in self._dialer.transport().branches()}
+
     def find(self, xid: Xid) -> BranchInfo | None:
         branch = self._lookup(xid)
         if branch is not None:
@@ -147,7 +156,7 @@ class BrokerResource(Timed):
     def is_same_rm(self, other: XAResource) -> bool:
         if not isinstance(other, BrokerResource):
             return False
-        return other is self or (other.identity() == self.identity() and _user(other._dialer) == _user(self._dialer))
+        return other is self or (other.identity() == self.identity() and other.acting_user == self.acting_user)
 
     def _check_no_local_work(self) -> None:
         """For the subclass that has local transactions too."""
@@ -166,7 +175,7 @@ class BrokerResource(Timed):
         self._last = branch
 
     def _join(self, branch: Branch, call: Call) -> None:
-        if _user(branch.dialer) != _user(self._dialer):
+        if _user(branch.dialer) != self.acting_user:
             raise XAError(codes.XAER_NOTA, f"branch {branch.xid} belongs to another user's connection")
         branch.allow(call)
         if call is Call.RESUME and self not in branch.suspended:

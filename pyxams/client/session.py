@@ -11,11 +11,11 @@ from pyxams.calls import Block, NotRunError, check_plain
 from pyxams.client import observer
 from pyxams.client.acknowledger import Acknowledger
 from pyxams.client.compose import compose, copy_of, deadline_of
-from pyxams.client.consumer import Consumer
+from pyxams.client.consumer import Consumer, feed_of
 from pyxams.client.context import TransactionContext
 from pyxams.client.dialer import Dialer
 from pyxams.client.feed import Feed, Return
-from pyxams.client.listener import listen
+from pyxams.client.listener import Listener
 from pyxams.client.producer import Producer, SendOptions
 from pyxams.client.redelivery import Ledger, RedeliveryPolicy
 from pyxams.errors import BrokerError, TransactionStateError, UsageError
@@ -142,7 +142,7 @@ class Session:
                 raise UsageError(f"a durable subscription is to a topic, not to {source}")
         if listener is not None:
             check_plain(listener, "a listener")
-        if listener is not None and isinstance(context, TransactionContext) and context._local is None:
+        if listener is not None and isinstance(context, TransactionContext) and not context.allows_local:
             raise UsageError("a listener would run outside any branch; use TransactionManager.consume")
         interest = Interest(
             destination=source,
@@ -156,11 +156,8 @@ class Session:
         def subscribe(transport: Transport) -> Feed:
             return Feed(transport, interest, policy, self._ledger, transacted=isinstance(context, TransactionContext))
 
-        consumer = Consumer(source, self._dialer, context, subscribe, self._consumers.discard)
-        self._consumers.add(consumer)
-        if listener is not None:
-            listen(consumer, listener, self._listeners_turn)
-        return consumer
+        listening = None if listener is None else Listener(listener, source, context, self._listeners_turn)
+        return Consumer(source, self._dialer, context, subscribe, self._consumers, listening)
 
     def browse(self, queue: str | Queue, *, selector: str | None = None) -> Iterator[Message]:
         """Iterate over a queue without consuming. The broker may leave messages out, so absence proves nothing."""
@@ -190,15 +187,16 @@ class Session:
         deadline = deadline_of(timeout)
         transport = self._transport()
         # One reply queue serves all of the session's requests, for as long as its link lasts.
-        if self._replies is None or self._replies._feed.transport is not transport:
+        if self._replies is None or feed_of(self._replies).transport is not transport:
             if self._replies is not None:
                 self._replies.close()
             self._replies = self.consumer(self.temporary_queue())
         options["reply_to"] = self._replies.destination
         wanted = options["correlation_id"] = options.get("correlation_id") or os.urandom(16).hex()
         self.send(destination, body, **options)
-        while (reply := self._replies._take(max(0.0, deadline - time.monotonic()))) is not None:
-            acknowledger.acknowledge(reply)
+        while (reply := self._replies.receive(max(0.0, deadline - time.monotonic()))) is not None:
+            if not acknowledger.automatic:
+                acknowledger.acknowledge(reply)
             if reply.correlation_id == wanted:
                 return reply
         return None
@@ -230,7 +228,7 @@ class Session:
     @contextlib.contextmanager
     def _transaction(self) -> Iterator[Self]:
         self._check_open()
-        if self._in_block or self._transacted._local is None:
+        if self._in_block or not self._transacted.allows_local:
             raise TransactionStateError("a local transaction cannot be nested, nor run on an XA session")
         self._in_block = True
         try:
@@ -295,6 +293,20 @@ class Session:
             raise UsageError(f"a durable subscription's name is a str that is not empty, not {name!r}")
         if self._dialer.settings.client_id is None:
             raise UsageError("a durable subscription needs connect(..., client_id=...)")
+
+
+def is_closed(session: Session) -> bool:
+    return session._closed  # noqa: SLF001
+
+
+def transacted(session: Session) -> TransactionContext:
+    """TransactionStateError if the session is not transacted."""
+    return session._transacted  # noqa: SLF001
+
+
+def await_transport(session: Session) -> Transport:
+    """The live transport. After a loss this waits for the broker, as the session's own calls do."""
+    return session._transport()  # noqa: SLF001
 
 
 def _selector(selector: str | None) -> str | None:

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 from enum import Enum
 from typing import Any, NamedTuple
 
-from pyxams.client.session import Session
+from pyxams.client.session import Session, transacted
 from pyxams.errors import Error, TransactionStateError, UsageError
 from pyxams.xa import codes
 from pyxams.xa.codes import XAError
@@ -48,7 +48,8 @@ def _translating() -> Iterator[None]:
     try:
         yield
     except XAError as error:
-        raise (ProgrammingError if error.code in _MISUSE else OperationalError)(error.code, error._message) from error
+        kind = ProgrammingError if error.code in _MISUSE else OperationalError
+        raise kind(error.code, codes.detail_of(error)) from error
 
 
 def _to_xid(parts: Sequence[Any] | Xid) -> Xid:
@@ -76,7 +77,7 @@ class Connection:
         if not isinstance(session, Session):
             raise UsageError(f"expected a session from xa_session(), not {type(session).__name__}")
         self.session = session
-        self._xa = session._transacted
+        self._xa = transacted(session)
         self._xid: Xid | None = None
         self._stage = _Stage.WORKING
         self._read_only = False
@@ -155,13 +156,13 @@ class Connection:
     def commit(self) -> None:
         """Outside a two-phase transaction an XA session has no work, so there this does nothing."""
         self._check_outside("commit")
-        if self._xa._local is not None:
+        if self._xa.allows_local:
             self.session.commit()
 
     def rollback(self) -> None:
         """Like `commit`, this is for local work only, and raises inside a two-phase transaction."""
         self._check_outside("rollback")
-        if self._xa._local is not None:
+        if self._xa.allows_local:
             self.session.rollback()
 
     def close(self) -> None:

@@ -67,3 +67,8 @@ class XAError(Error):
 
     def __reduce__(self) -> tuple[Any, ...]:
         return type(self), (self.code, self._message)
+
+
+def detail_of(error: XAError) -> str:
+    """The text without the code's name, for raising it again as another class."""
+    return error._message  # noqa: SLF001

@@ -12,7 +12,7 @@ from pyxams.cli.doctor.result import OK, PROBLEM, UNKNOWN, WARNING, Result
 from pyxams.cli.doctor.review import Review
 from pyxams.cli.intake import is_artemis, ping
 from pyxams.cli.places import BrokerPlace
-from pyxams.client.connection import Connection
+from pyxams.client.connection import Connection, dialer_of, transport_of
 from pyxams.errors import BrokerError, StorageError
 from pyxams.message import destination as destinations
 from pyxams.message.destination import Destination, Queue
@@ -37,7 +37,7 @@ _RUN = re.compile(r"ID:[^:]*-[0-9]{13}(?=-[0-9]+:)")
 def check(place: BrokerPlace, queues: list[str], reviews: Sequence[Review]) -> Iterator[Result]:
     """`reviews` are of the brokers' files that were given."""
     connection = place.connection()
-    transport = connection._transport()
+    transport = transport_of(connection)
     stomp, artemis = transport.link.endpoint.protocol == "stomp", is_artemis(transport)
     files = [each for each in reviews if each.artemis == artemis]
     yield Result(OK, "reachability", f"connected to {transport.link.endpoint}")
@@ -104,7 +104,7 @@ def judge_delay(transaction: float, request: float) -> Result:
 
 
 def _link_stealing(connection: Connection) -> Result:
-    endpoint, settings = connection._transport().link.endpoint, connection._dialer.settings
+    endpoint, settings = transport_of(connection).link.endpoint, dialer_of(connection).settings
     client_id = f"pyxams-doctor-{os.urandom(8).hex()}"
     with contextlib.closing(Wire(endpoint, settings, client_id)):
         try:
@@ -165,7 +165,7 @@ def _queue(connection: Connection, queue: Destination, *, stomp: bool, fit: bool
     """An application reads some queues and writes others, so either right alone may be enough."""
     unreadable = unwritable = None
     try:
-        ping(connection._transport(), queue)
+        ping(transport_of(connection), queue)
     except BrokerError as error:
         unreadable = error
     else:
@@ -183,7 +183,7 @@ def _queue(connection: Connection, queue: Destination, *, stomp: bool, fit: bool
             OK, "rights", f"prepared and rolled back a send to {queue}" + ", which it may not read" * bool(unreadable)
         )
     if unwritable is None:
-        if unreadable and isinstance(queue, Queue) and (stomp or is_artemis(connection._transport())):
+        if unreadable and isinstance(queue, Queue) and (stomp or is_artemis(transport_of(connection))):
             finding = f"this user cannot keep {queue} from being collected under a send: {unreadable}"
             yield Result(UNKNOWN, "collection", finding, "if the broker deletes idle queues, let it read that queue")
     elif unreadable or not is_denial(unwritable):
@@ -214,11 +214,11 @@ def _scratch(connection: Connection, own: Queue, *, fit: bool) -> Iterator[Resul
     """The probes that need a queue of their own: a temporary one, or else the private queue `own`."""
     try:
         queue = connection.session().temporary_queue()
-        echo = probes.echo(connection._transport(), queue)
+        echo = probes.echo(transport_of(connection), queue)
     except BrokerError as error:
         yield Result(UNKNOWN, "round trip", str(error), "let this user make temporary queues")
         try:
-            echo = probes.echo(connection._transport(), queue := own)
+            echo = probes.echo(transport_of(connection), queue := own)
         except BrokerError as error:
             for name in ("persistence", "expiry"):
                 yield Result(UNKNOWN, name, str(error), "add --broker-config, or let this user make temporary queues")
@@ -230,7 +230,7 @@ def _scratch(connection: Connection, own: Queue, *, fit: bool) -> Iterator[Resul
         except (BrokerError, StorageError) as error:
             yield Result(PROBLEM, "recovery", f"cannot prepare a send: {error}", "mend what it names")
     yield _persistence(connection, echo)
-    yield _expiry(echo, artemis=is_artemis(transport := connection._transport()))
+    yield _expiry(echo, artemis=is_artemis(transport := transport_of(connection)))
     if queue.temporary:
         request = probes.median(lambda: ping(transport, queue)) / 2
         yield judge_delay(probes.transaction_seconds(connection, queue), request)
@@ -249,7 +249,7 @@ def _persistence(connection: Connection, echo: Message) -> Result:
     if not echo.persistent:
         remedy = '<forcePersistencyModeBrokerPlugin persistenceFlag="true"/>, or take that plug-in out'
         return Result(PROBLEM, "persistence", "the broker makes messages non-persistent", remedy)
-    transport = connection._transport()
+    transport = transport_of(connection)
     identity, survived = "", False
     with contextlib.suppress(BrokerError):
         identity = f" ({transport.identity().split(':')[1]})"

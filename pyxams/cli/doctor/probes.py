@@ -6,7 +6,7 @@ import statistics
 import time
 from collections.abc import Callable
 
-from pyxams.client.connection import Connection
+from pyxams.client.connection import Connection, dialer_of, transport_of
 from pyxams.errors import ConnectionLostError, Error
 from pyxams.message.destination import Destination, Topic
 from pyxams.message.message import Message
@@ -17,14 +17,14 @@ from pyxams.xa.xid import Xid
 
 def prepare_and_roll_back(connection: Connection, destination: Destination) -> None:
     xid = Xid(0, b"pyxams doctor: roll back " + os.urandom(4).hex().encode())
-    transport = connection._transport()
+    transport = transport_of(connection)
     output = transport.encode(Message(body="a probe of pyxams doctor", destination=destination))
     try:
         if transport.prepare(xid, [], [output]):
             transport.finish(xid, commit=False)
     except Error:
         with contextlib.suppress(Error):
-            connection._transport().finish(xid, commit=False)
+            transport_of(connection).finish(xid, commit=False)
         raise
 
 
@@ -63,7 +63,7 @@ def transaction_seconds(connection: Connection, queue: Destination) -> float:
         def once() -> None:
             session.send(queue, "probe", persistent=False)
             session.commit()
-            if consumer.receive(connection._dialer.settings.timeout) is None:
+            if consumer.receive(dialer_of(connection).settings.timeout) is None:
                 raise ConnectionLostError("a message sent to a temporary queue never came back")
 
         seconds = median(once)

@@ -7,7 +7,7 @@ import threading
 import time
 from typing import Any, Protocol
 
-from pyxams.client.connection import connect
+from pyxams.client.connection import connect, dialer_of, transport_of
 from pyxams.contrib.kombu import address
 from pyxams.contrib.kombu.envelope import Envelope
 from pyxams.contrib.kombu.exchanges import Exchanges
@@ -39,7 +39,7 @@ class Line:
         except BrokerError as error:
             # A broker that is stopping refuses too, and a worker should outlive that.
             raise ConnectionLostError(str(error)) from error
-        self.transport = self._connection._transport()
+        self.transport = transport_of(self._connection)
         self.link = self.transport.link
         if self.link.endpoint.protocol == "stomp" and is_artemis(self.transport):
             self._connection.close()
@@ -95,7 +95,7 @@ class Line:
     def leave_loop(self) -> None:
         hub, self._hub = self._hub, None
         # A forked child shares its parent's epoll set, and must leave it alone.
-        if hub is not None and self._bell is not None and not self._connection._dialer.inherited:
+        if hub is not None and self._bell is not None and not dialer_of(self._connection).inherited:
             hub.remove(self._bell[0])
 
     def close(self) -> None:
