@@ -16,7 +16,7 @@ from pyxams.databases.url import DatabaseUrl, is_database_url, parse_database_ur
 from pyxams.errors import BrokerError, StorageError, UsageError
 from pyxams.transports.interface import ShortListError, Transport
 from pyxams.transports.stomp import record
-from pyxams.transports.stomp.journal import COMPLETING, PREPARING, Entry, Journal
+from pyxams.transports.stomp.journal import COMPLETING, PREPARING, Journal, JournalEntry
 from pyxams.transports.url import is_broker_url, parse_url
 from pyxams.xa.resource import BranchInfo
 from pyxams.xa.xid import Xid
@@ -155,7 +155,7 @@ class JournalPlace:
     def close(self) -> None:
         self._journal.close()
 
-    def _describe(self, entry: Entry, data: bytes = b"") -> BranchInfo:
+    def _describe(self, entry: JournalEntry, data: bytes = b"") -> BranchInfo:
         info = record.describe(entry.summary, entry.place.name, data)
         # On its way to or from the broker, which alone knows whether it has the branch.
         return replace(info, state=record.PREPARED) if info.state in (PREPARING, COMPLETING) else info

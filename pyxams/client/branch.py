@@ -19,7 +19,7 @@ from pyxams.xa.xid import Xid
 _COMPLETING = (Call.PREPARE, Call.COMMIT_ONE_PHASE, Call.ROLLBACK)
 
 
-class Branch:
+class BrokerBranch:
     """Callers hold `lock`."""
 
     def __init__(self, xid: Xid, dialer: Dialer, identity: str, timeout: float) -> None:

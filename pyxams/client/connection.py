@@ -10,12 +10,12 @@ from pyxams import pasted
 from pyxams.client.acknowledger import Acknowledger
 from pyxams.client.context import TransactionContext
 from pyxams.client.dialer import Dialer
-from pyxams.client.redelivery import Ledger, RedeliveryPolicy
+from pyxams.client.redelivery import FailureLedger, RedeliveryPolicy
 from pyxams.client.resource import abandon
 from pyxams.client.session import Session
 from pyxams.errors import TransactionStateError, UsageError
 from pyxams.transports.interface import Transport
-from pyxams.transports.settings import Settings
+from pyxams.transports.settings import ConnectionSettings
 from pyxams.transports.url import parse_url
 
 if TYPE_CHECKING:
@@ -30,7 +30,7 @@ class Connection:
     def __init__(self, dialer: Dialer, redelivery: RedeliveryPolicy) -> None:
         self._dialer = dialer
         self._redelivery = redelivery
-        self._ledger = Ledger()
+        self._ledger = FailureLedger()
         self._sessions: set[Session] = set()
         self._closed = False
 
@@ -144,7 +144,7 @@ def connect(
         raise UsageError(f"the URL of {address} asks for its host name to be verified, and the ssl_context does not")
     credentials = {key: value for key, value in (("user", user), ("password", password)) if value is not None}
     endpoints = tuple(replace(endpoint, **credentials) for endpoint in address.endpoints)  # type: ignore[arg-type]
-    settings = Settings(
+    settings = ConnectionSettings(
         name=name,
         client_id=client_id,
         journal=None if journal is None else os.path.abspath(journal),

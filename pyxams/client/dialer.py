@@ -10,13 +10,13 @@ import time
 from pyxams.errors import BrokerError, ConnectionLostError, Error, TransactionStateError
 from pyxams.transports.fitness import UnfitError, is_denial
 from pyxams.transports.interface import Transport
-from pyxams.transports.settings import Endpoint, Settings
+from pyxams.transports.settings import ConnectionSettings, Endpoint
 from pyxams.transports.url import BrokerUrl
 
 log = logging.getLogger("pyxams.client")
 
 
-def _open(endpoint: Endpoint, settings: Settings) -> Transport:
+def _open(endpoint: Endpoint, settings: ConnectionSettings) -> Transport:
     # Imported here so that a program pays only for the protocol that it uses.
     if endpoint.protocol == "stomp":
         from pyxams.transports.stomp.transport import StompTransport
@@ -28,7 +28,7 @@ def _open(endpoint: Endpoint, settings: Settings) -> Transport:
 
 
 class Dialer:
-    def __init__(self, url: BrokerUrl, settings: Settings) -> None:
+    def __init__(self, url: BrokerUrl, settings: ConnectionSettings) -> None:
         self.url = url
         self.settings = settings
         self.patience = settings.timeout if url.timeout is None else url.timeout

@@ -12,7 +12,7 @@ from dataclasses import replace
 from enum import Enum, auto
 
 from pyxams.client.gaps import HIDDEN, Gap
-from pyxams.client.redelivery import Ledger, RedeliveryPolicy, back_off, dead_letter, is_exhausted
+from pyxams.client.redelivery import FailureLedger, RedeliveryPolicy, back_off, dead_letter, is_exhausted
 from pyxams.errors import Error
 from pyxams.message.destination import Queue
 from pyxams.message.message import Message, failures_of
@@ -34,7 +34,13 @@ class Return(Enum):
 
 class Feed:
     def __init__(
-        self, transport: Transport, interest: Interest, policy: RedeliveryPolicy, ledger: Ledger, *, transacted: bool
+        self,
+        transport: Transport,
+        interest: Interest,
+        policy: RedeliveryPolicy,
+        ledger: FailureLedger,
+        *,
+        transacted: bool,
     ) -> None:
         self.transport = transport
         self.policy = policy

@@ -73,7 +73,7 @@ def dead_letter(transport: Transport, delivery: Delivery, policy: RedeliveryPoli
     transport.discard(delivery, expired=False)
 
 
-class Ledger:
+class FailureLedger:
     """The failures of messages that went back to the broker, which cannot tell a rollback from a lost prefetch."""
 
     def __init__(self) -> None:

@@ -6,7 +6,7 @@ import threading
 import time
 from collections import OrderedDict
 
-from pyxams.client.branch import Branch
+from pyxams.client.branch import BrokerBranch
 from pyxams.client.dialer import Dialer
 from pyxams.xa.xid import Xid
 
@@ -29,16 +29,16 @@ class Registry:
         self._lock = threading.RLock()
         self._changed = threading.Condition(self._lock)
         # One xid may name a branch on each of several brokers.
-        self._by_xid: dict[Xid, list[Branch]] = {}
-        self._running: set[Branch] = set()
-        self._dormant: OrderedDict[Branch, None] = OrderedDict()
+        self._by_xid: dict[Xid, list[BrokerBranch]] = {}
+        self._running: set[BrokerBranch] = set()
+        self._dormant: OrderedDict[BrokerBranch, None] = OrderedDict()
         self._alarm = math.inf
         self._clock: threading.Thread | None = None
 
-    def named(self, xid: Xid) -> list[Branch]:
+    def named(self, xid: Xid) -> list[BrokerBranch]:
         return self._by_xid.get(xid, [])
 
-    def add(self, branch: Branch) -> bool:
+    def add(self, branch: BrokerBranch) -> bool:
         """False if another thread has just started the same branch."""
         with self._lock:
             named = self._by_xid.setdefault(branch.xid, own := [branch])
@@ -55,7 +55,7 @@ class Registry:
                 self._changed.notify()
             return True
 
-    def rest(self, branch: Branch) -> None:
+    def rest(self, branch: BrokerBranch) -> None:
         """The branch can no longer time out."""
         with self._lock:
             self._running.discard(branch)
@@ -63,7 +63,7 @@ class Registry:
             if len(self._dormant) > _MOST_DORMANT:
                 self.remove(next(iter(self._dormant)))
 
-    def remove(self, branch: Branch) -> None:
+    def remove(self, branch: BrokerBranch) -> None:
         with self._lock:
             self._running.discard(branch)
             self._dormant.pop(branch, None)
@@ -72,7 +72,7 @@ class Registry:
                 if len(named := self._by_xid.pop(branch.xid, ())) > 1:
                     self._by_xid[branch.xid] = [other for other in named if other is not branch]
 
-    def unprepared(self, dialer: Dialer) -> list[Branch]:
+    def unprepared(self, dialer: Dialer) -> list[BrokerBranch]:
         with self._lock:
             return [branch for branch in (*self._running, *self._dormant) if branch.dialer is dialer and branch.local]
 
@@ -89,7 +89,7 @@ class Registry:
                 self._changed.wait(self._alarm - now)
 
 
-def _expire(branch: Branch) -> None:
+def _expire(branch: BrokerBranch) -> None:
     with branch.lock:
         branch.expire_if_due()
 

@@ -6,7 +6,7 @@ import logging
 from collections.abc import Callable, Iterator
 from typing import NoReturn, TypeVar
 
-from pyxams.client.branch import Branch
+from pyxams.client.branch import BrokerBranch
 from pyxams.client.dialer import Dialer
 from pyxams.client.registry import registry
 from pyxams.errors import Error
@@ -51,7 +51,7 @@ class BrokerResource(Timed):
 
     def __init__(self, dialer: Dialer) -> None:
         self._dialer = dialer
-        self._last: Branch | None = None
+        self._last: BrokerBranch | None = None
 
     @property
     def acting_user(self) -> str | None:
@@ -59,7 +59,7 @@ class BrokerResource(Timed):
         return _user(self._dialer)
 
     @property
-    def _tied(self) -> Branch | None:
+    def _tied(self) -> BrokerBranch | None:
         branch = self._last
         return branch if branch is not None and self in branch.tied else None
 
@@ -166,7 +166,7 @@ class BrokerResource(Timed):
             transport = self._dialer.transport()
             transport.vet()
             known = self._lookup(xid) is not None or transport.remembers(xid)
-            branch = Branch(xid, self._dialer, transport.identity(), self._timeout)
+            branch = BrokerBranch(xid, self._dialer, transport.identity(), self._timeout)
         except Error as error:
             _refused(error, "start", xid)
         branch.tied.add(self)
@@ -174,7 +174,7 @@ class BrokerResource(Timed):
             states.advance(xid, State.ACTIVE, Call.START)
         self._last = branch
 
-    def _join(self, branch: Branch, call: Call) -> None:
+    def _join(self, branch: BrokerBranch, call: Call) -> None:
         if _user(branch.dialer) != self.acting_user:
             raise XAError(codes.XAER_NOTA, f"branch {branch.xid} belongs to another user's connection")
         branch.allow(call)
@@ -184,7 +184,7 @@ class BrokerResource(Timed):
         branch.tied.add(self)
         self._last = branch
 
-    def _untie(self, branch: Branch, call: Call) -> None:
+    def _untie(self, branch: BrokerBranch, call: Call) -> None:
         if self not in branch.tied and (call is Call.SUSPEND or self not in branch.suspended):
             branch.allow(call)
             raise XAError(codes.XAER_PROTO, f"cannot {call.value} branch {branch.xid}: this session is not tied to it")
@@ -198,7 +198,7 @@ class BrokerResource(Timed):
         elif call is Call.FAIL:
             branch.condemn(codes.XA_RBROLLBACK, "was ended with TMFAIL, and rolls back")
 
-    def _lookup(self, xid: Xid) -> Branch | None:
+    def _lookup(self, xid: Xid) -> BrokerBranch | None:
         last = self._last
         if last is not None and last.xid is xid and last.listed:
             return last
@@ -215,7 +215,7 @@ class BrokerResource(Timed):
             identity = self._dialer.transport().identity()
         return next((branch for branch in candidates if branch.identity == identity), None)
 
-    def _unprepared(self, xid: Xid, call: Call, step: Callable[[Branch, Call], _T]) -> _T:
+    def _unprepared(self, xid: Xid, call: Call, step: Callable[[BrokerBranch, Call], _T]) -> _T:
         """Take a step in a branch that the broker does not have yet, or raise what the state of any other calls for."""
         branch = self._lookup(xid)
         if branch is not None:
@@ -227,7 +227,7 @@ class BrokerResource(Timed):
         states.advance(xid, state, call)
         raise XAError(codes.XAER_PROTO, f"cannot {call.value} branch {xid}: another thread has just finished it")
 
-    def _complete(self, branch: Branch, call: Call) -> int:
+    def _complete(self, branch: BrokerBranch, call: Call) -> int:
         """Unless the call is out of order, the branch is afterwards the broker's or gone. Gives the vote."""
         try:
             branch.allow(call)
@@ -277,7 +277,7 @@ class BrokerResource(Timed):
         if not commit:
             transport.link.wake()
 
-    def _confirm_absent(self, branch: Branch, transport: Transport) -> None:
+    def _confirm_absent(self, branch: BrokerBranch, transport: Transport) -> None:
         if transport.identity() != branch.identity:
             raise XAError(
                 codes.XAER_RMFAIL,
@@ -286,7 +286,7 @@ class BrokerResource(Timed):
         registry.remove(branch)
 
 
-def _drop(branch: Branch) -> None:
+def _drop(branch: BrokerBranch) -> None:
     if branch.local:
         branch.local = False
         branch.tied.clear()

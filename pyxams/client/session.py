@@ -17,7 +17,7 @@ from pyxams.client.dialer import Dialer
 from pyxams.client.feed import Feed, Return
 from pyxams.client.listener import Listener
 from pyxams.client.producer import Producer, SendOptions
-from pyxams.client.redelivery import Ledger, RedeliveryPolicy
+from pyxams.client.redelivery import FailureLedger, RedeliveryPolicy
 from pyxams.errors import BrokerError, TransactionStateError, UsageError
 from pyxams.message import destination as destinations
 from pyxams.message.destination import Destination, Queue, Topic
@@ -35,7 +35,7 @@ class Session:
         context: TransactionContext | Acknowledger,
         *,
         redelivery: RedeliveryPolicy,
-        ledger: Ledger,
+        ledger: FailureLedger,
         allow_delay: bool,
         forget: Callable[["Session"], None],
     ) -> None:

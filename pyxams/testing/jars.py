@@ -24,7 +24,7 @@ class DownloadError(Error):
 
 
 @dataclass(frozen=True)
-class Pin:
+class PinnedJar:
     group: str
     artifact: str
     version: str
@@ -38,13 +38,13 @@ class Pin:
         return file.is_file() and hashlib.sha256(file.read_bytes()).hexdigest() == self.sha256
 
 
-def read_pins(listing: Path) -> list[Pin]:
+def read_pins(listing: Path) -> list[PinnedJar]:
     pins = []
     for line in listing.read_text(encoding="utf-8").splitlines():
         if line.strip() and not line.startswith("#"):
             coordinates, sha256 = line.split()
             group, artifact, version = coordinates.split(":")
-            pins.append(Pin(group, artifact, version, sha256))
+            pins.append(PinnedJar(group, artifact, version, sha256))
     return pins
 
 
@@ -57,7 +57,7 @@ def fetch(*listings: Path) -> list[Path]:
     return [folder / pin.filename for pin in pins]
 
 
-def _download(pins: Sequence[Pin], folder: Path) -> None:
+def _download(pins: Sequence[PinnedJar], folder: Path) -> None:
     maven = shutil.which("mvn")
     _report(f"downloading {len(pins)} jars with {'mvn' if maven else 'jgo'} into {folder}")
     with tempfile.TemporaryDirectory(dir=folder, prefix="partial-") as name:
@@ -74,7 +74,7 @@ def _report(text: str) -> None:
     print(f"pyxams: {text}", file=sys.stderr, flush=True)
 
 
-def _with_maven(maven: str, pins: Sequence[Pin], staging: Path) -> Iterator[tuple[Pin, Path]]:
+def _with_maven(maven: str, pins: Sequence[PinnedJar], staging: Path) -> Iterator[tuple[PinnedJar, Path]]:
     """Maven comes first because it knows the user's mirrors, proxies and credentials."""
     items = "".join(
         f"<artifactItem><groupId>{pin.group}</groupId><artifactId>{pin.artifact}</artifactId>"
@@ -127,7 +127,7 @@ def _lock(file: Path) -> sqlite3.Connection:
     return connection
 
 
-def _with_jgo(pins: Sequence[Pin], staging: Path) -> Iterator[tuple[Pin, Path]]:
+def _with_jgo(pins: Sequence[PinnedJar], staging: Path) -> Iterator[tuple[PinnedJar, Path]]:
     try:
         from jgo.maven import MavenContext
     except ImportError:

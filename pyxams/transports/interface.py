@@ -65,6 +65,10 @@ class Output:
     size: int
 
 
+class ClientIdTakenError(BrokerError):
+    """Another connection has this client id."""
+
+
 class UnpreparableError(BrokerError):
     """This transport can prepare no input from that source."""
 

@@ -16,7 +16,7 @@ from collections.abc import Callable
 
 from pyxams.errors import ConnectionLostError, Error, TransactionStateError
 from pyxams.transports.polling import Poll, poller
-from pyxams.transports.settings import Endpoint, Settings
+from pyxams.transports.settings import ConnectionSettings, Endpoint
 from pyxams.transports.sockets import open_socket
 
 _TICK = 0.05
@@ -35,7 +35,7 @@ class Link:
     socket. So a message that is not needed yet is decoded while the broker works, and not while it waits for us.
     """
 
-    def __init__(self, endpoint: Endpoint, settings: Settings, feed: Callable[[bytes], None]) -> None:
+    def __init__(self, endpoint: Endpoint, settings: ConnectionSettings, feed: Callable[[bytes], None]) -> None:
         self.endpoint = endpoint
         self.timeout = settings.timeout
         self.error: Error | None = None

@@ -3,10 +3,10 @@
 import socket
 
 from pyxams.errors import BrokerError, ConnectionLostError
-from pyxams.transports.settings import Endpoint, Settings
+from pyxams.transports.settings import ConnectionSettings, Endpoint
 
 
-def open_socket(endpoint: Endpoint, settings: Settings) -> socket.socket:
+def open_socket(endpoint: Endpoint, settings: ConnectionSettings) -> socket.socket:
     try:
         plain = socket.create_connection((endpoint.host, endpoint.port), settings.timeout)
         plain.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
@@ -16,7 +16,7 @@ def open_socket(endpoint: Endpoint, settings: Settings) -> socket.socket:
     return _secure(plain, endpoint, settings) if endpoint.tls else plain
 
 
-def _secure(plain: socket.socket, endpoint: Endpoint, settings: Settings) -> socket.socket:
+def _secure(plain: socket.socket, endpoint: Endpoint, settings: ConnectionSettings) -> socket.socket:
     import ssl  # slow to load, and most connections never need it
 
     try:

@@ -134,4 +134,4 @@ def test_topic_patterns_match_as_a_regular_expression_would():
         pattern = chance.choices("ab*#", k=chance.randrange(5))
         words = chance.choices("ab", k=chance.randrange(5))
         expected = re.fullmatch("".join({"*": ".", "#": ".*"}.get(part, part) for part in pattern), "".join(words))
-        assert bindings.Binding("x", "topic", ".".join(pattern), "q").matches(".".join(words)) == bool(expected)
+        assert bindings.QueueBinding("x", "topic", ".".join(pattern), "q").matches(".".join(words)) == bool(expected)

@@ -8,7 +8,7 @@ import pytest
 import pyxams
 from pyxams.transports.link import Link
 from pyxams.transports.polling import poller
-from pyxams.transports.settings import Endpoint, Settings
+from pyxams.transports.settings import ConnectionSettings, Endpoint
 from tests.support.waiting import wait_for
 
 
@@ -33,7 +33,9 @@ def pair(_either_call):
             handle(byte) if byte == "!" else link.postponed.append(lambda byte=byte: handle(byte))
 
     with socket.create_server(("127.0.0.1", 0)) as server:
-        link = Link(Endpoint(protocol="openwire", host="127.0.0.1", port=server.getsockname()[1]), Settings(), feed)
+        link = Link(
+            Endpoint(protocol="openwire", host="127.0.0.1", port=server.getsockname()[1]), ConnectionSettings(), feed
+        )
         with server.accept()[0] as far:
             # The background thread would catch up by itself.
             link._reads = _Restless()

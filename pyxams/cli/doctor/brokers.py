@@ -18,12 +18,12 @@ from pyxams.message import destination as destinations
 from pyxams.message.destination import Destination, Queue
 from pyxams.message.message import Message
 from pyxams.transports.fitness import is_denial
-from pyxams.transports.interface import Transport
+from pyxams.transports.interface import ClientIdTakenError, Transport
 from pyxams.transports.openwire import outcomes
 from pyxams.transports.openwire.transport import OpenWireTransport
 from pyxams.transports.stomp.journal import default_path
 from pyxams.transports.stomp.network import EXCLUSION
-from pyxams.transports.stomp.wire import ClientIdTakenError, Wire
+from pyxams.transports.stomp.wire import Wire
 
 # The first release of each line that is free of CVE-2023-46604.
 _PATCHED = {(5, 15): 16, (5, 16): 7, (5, 17): 6, (5, 18): 3}

@@ -22,7 +22,7 @@ _LABEL = "kombuBinding"
 
 
 @dataclass(frozen=True, slots=True)
-class Binding:
+class QueueBinding:
     exchange: str
     kind: str
     key: str
@@ -44,15 +44,15 @@ class Bindings:
     def __init__(self, transport: Transport) -> None:
         self._transport = transport
         # A broker that is short of memory may end a browse early. What was declared here holds regardless.
-        self._declared: set[Binding] = set()
+        self._declared: set[QueueBinding] = set()
 
-    def of(self, exchange: str) -> set[Binding]:
+    def of(self, exchange: str) -> set[QueueBinding]:
         return {*self._read(exchange), *(each for each in self._declared if each.exchange == exchange)}
 
     def has_declared(self, queue: str) -> bool:
         return any(each.queue == queue for each in self._declared)
 
-    def add(self, binding: Binding) -> None:
+    def add(self, binding: QueueBinding) -> None:
         stored = self._read(binding.exchange)
         if binding not in stored:
             if len(stored) >= MAX_BINDINGS:
@@ -62,7 +62,7 @@ class Bindings:
             self._transport.send(self._transport.encode(altered(message, _lasting=True)))
         self._declared.add(binding)
 
-    def remove(self, binding: Binding) -> None:
+    def remove(self, binding: QueueBinding) -> None:
         """Consume its records: processes that declared it at the same moment have each stored one."""
         self._declared.discard(binding)
         transport = self._transport
@@ -77,15 +77,15 @@ class Bindings:
                 if transport.link.wait(arrived.__len__, 1.0):
                     transport.acknowledge(list(arrived.copy()), wait=True)
 
-    def _read(self, exchange: str) -> list[Binding]:
+    def _read(self, exchange: str) -> list[QueueBinding]:
         return [_parse(exchange, message) for message in self._transport.browse(_shelf(exchange), None)]
 
 
-def _parse(exchange: str, message: Message) -> Binding:
+def _parse(exchange: str, message: Message) -> QueueBinding:
     try:
         record = json.loads(message.body if isinstance(message.body, str) else "")
         if record["version"] == VERSION:
-            return Binding(exchange, str(record["kind"]), str(record["key"]), str(record["queue"]))
+            return QueueBinding(exchange, str(record["kind"]), str(record["key"]), str(record["queue"]))
     except (ValueError, LookupError, TypeError):
         pass
     raise StorageError(f"message {message.id!r} on {_shelf(exchange)} is not a binding of version {VERSION}")
@@ -100,7 +100,7 @@ def _spell(exchange: str) -> str:
     return quote(exchange, safe="")
 
 
-def _label(binding: Binding) -> str:
+def _label(binding: QueueBinding) -> str:
     return hashlib.sha256(json.dumps(astuple(binding)).encode()).hexdigest()
 
 

@@ -7,29 +7,29 @@ from typing import Any
 from amqp.protocol import queue_declare_ok_t
 from kombu.transport.base import StdChannel, to_rabbitmq_queue_arguments
 
+from pyxams.contrib.kombu.connection import KombuConnection
 from pyxams.contrib.kombu.consuming import Consuming
 from pyxams.contrib.kombu.envelope import Envelope
 from pyxams.contrib.kombu.joining import dooming
-from pyxams.contrib.kombu.line import Line
 from pyxams.contrib.kombu.queues import depth
 from pyxams.errors import UsageError
 
 
-class Channel(Consuming, StdChannel):  # type: ignore[misc]
-    def __init__(self, line: Line, channel_id: int) -> None:
-        super().__init__(line)
-        self.connection = line
+class KombuChannel(Consuming, StdChannel):  # type: ignore[misc]
+    def __init__(self, connection: KombuConnection, channel_id: int) -> None:
+        super().__init__(connection)
+        self.connection = connection
         self.channel_id = channel_id
         # kombu registers `on_return` here. ActiveMQ returns nothing.
         self.events: dict[str, set[object]] = defaultdict(set)
-        line.channels.append(self)
+        connection.channels.append(self)
 
     def exchange_declare(self, exchange: str, type: str | None = "direct", **_: Any) -> None:
-        self._line.exchanges.declare(exchange, type or "direct")
+        self._connection.exchanges.declare(exchange, type or "direct")
 
     def exchange_delete(self, exchange: str, **_: Any) -> None:
         with self._working():
-            self._line.exchanges.delete(exchange)
+            self._connection.exchanges.delete(exchange)
 
     def exchange_bind(self, *_: Any, **__: Any) -> None:
         raise UsageError("an exchange cannot be bound to an exchange; bind the queues to it")
@@ -53,7 +53,7 @@ class Channel(Consuming, StdChannel):  # type: ignore[misc]
         with dooming(), self._working():
             if passive:
                 return queue_declare_ok_t(queue, self._depth(queue), 0)
-            name = self._line.exchanges.declare_queue(
+            name = self._connection.exchanges.declare_queue(
                 queue, durable=durable, exclusive=exclusive, auto_delete=auto_delete, arguments=arguments or {}
             )
             return queue_declare_ok_t(name, 0, 0)
@@ -61,12 +61,12 @@ class Channel(Consuming, StdChannel):  # type: ignore[misc]
     def queue_bind(self, queue: str, exchange: str = "", routing_key: str | None = "", **_: Any) -> None:
         with dooming(), self._working():
             if exchange:
-                self._line.exchanges.bind(queue, exchange, routing_key or "")
+                self._connection.exchanges.bind(queue, exchange, routing_key or "")
 
     def queue_unbind(self, queue: str, exchange: str = "", routing_key: str | None = "", **_: Any) -> None:
         with self._working():
             if exchange:
-                self._line.exchanges.unbind(queue, exchange, routing_key or "")
+                self._connection.exchanges.unbind(queue, exchange, routing_key or "")
 
     def queue_delete(self, queue: str, if_unused: bool = False, if_empty: bool = False, **_: Any) -> int:
         if if_unused:
@@ -75,12 +75,12 @@ class Channel(Consuming, StdChannel):  # type: ignore[misc]
             if if_empty and self._depth(queue):
                 return 0
             count = 0 if if_empty else self.queue_purge(queue)
-            self._line.exchanges.unbind_everywhere(queue)
+            self._connection.exchanges.unbind_everywhere(queue)
             return count
 
     def after_reply_message_received(self, queue: str) -> None:
         """With durable control queues, each client would otherwise leave a binding behind."""
-        if self._line.connected and self._line.exchanges.has_stored_binding(queue):
+        if self._connection.connected and self._connection.exchanges.has_stored_binding(queue):
             self.queue_delete(queue)
 
     def prepare_message(
@@ -107,7 +107,7 @@ class Channel(Consuming, StdChannel):  # type: ignore[misc]
         message.exchange, message.routing_key = exchange or "", routing_key or ""
         with dooming():
             self._check()
-            self._line.publish(message)
+            self._connection.publish(message)
 
     def message_to_python(self, raw_message: Any) -> Any:
         return raw_message
@@ -116,6 +116,6 @@ class Channel(Consuming, StdChannel):  # type: ignore[misc]
         raise UsageError("a channel cannot be paused; cancel its consumers")
 
     def _depth(self, queue: str) -> int:
-        exchanges = self._line.exchanges
+        exchanges = self._connection.exchanges
         private = exchanges.private[queue].depth() if queue in exchanges.private else 0
-        return private + (depth(self._line.transport, queue) if exchanges.is_on_broker(queue) else 0)
+        return private + (depth(self._connection.transport, queue) if exchanges.is_on_broker(queue) else 0)

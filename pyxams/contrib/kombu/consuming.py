@@ -8,8 +8,8 @@ from typing import Any
 
 import kombu
 
-from pyxams.contrib.kombu.line import Line
-from pyxams.contrib.kombu.queues import Loan, PrivateQueue, SharedQueue
+from pyxams.contrib.kombu.connection import KombuConnection
+from pyxams.contrib.kombu.queues import ExclusiveQueue, Loan, SharedQueue
 from pyxams.errors import BrokerError, ConnectionLostError, OutcomeUnknownError, UsageError
 
 # How far to fetch ahead with no limit, and at the most. The window widens when the limit allows more.
@@ -24,9 +24,9 @@ class _Consumer:
 
 
 class Consuming:
-    def __init__(self, line: Line) -> None:
+    def __init__(self, connection: KombuConnection) -> None:
         self.closed = False
-        self._line = line
+        self._connection = connection
         self._limit = 0
         self._consumers: dict[str, _Consumer] = {}
         self._shared: dict[str, SharedQueue] = {}
@@ -35,7 +35,7 @@ class Consuming:
 
     def basic_qos(self, prefetch_size: int = 0, prefetch_count: int = 0, a_global: bool = False, **_: Any) -> None:
         self._limit = prefetch_count or 0
-        self._line.stir()
+        self._connection.stir()
 
     def basic_consume(
         self,
@@ -49,25 +49,25 @@ class Consuming:
             tag = consumer_tag or f"pyxams{next(self._tags)}"
             self._sources(queue, _WINDOW if no_ack else min(self._limit or _WINDOW, _WINDOW))
             self._consumers[tag] = _Consumer(queue, bool(no_ack), callback)
-        self._line.stir()
+        self._connection.stir()
         return tag
 
     def basic_cancel(self, consumer_tag: str, **_: Any) -> None:
-        if (consumer := self._consumers.pop(consumer_tag, None)) is None or not self._line.connected:
+        if (consumer := self._consumers.pop(consumer_tag, None)) is None or not self._connection.connected:
             return
-        with self._line.lock:
+        with self._connection.lock:
             self._release(self._shared.get(consumer.queue))
-            private = self._line.exchanges.private.get(consumer.queue)
+            private = self._connection.exchanges.private.get(consumer.queue)
             if private and private.auto_delete and not self._is_consuming(consumer.queue):
-                self._line.exchanges.drop_private(consumer.queue)
+                self._connection.exchanges.drop_private(consumer.queue)
 
     def basic_get(self, queue: str, no_ack: bool = False, **_: Any) -> Any:
         with self._working():
             held = self._held()
             loan = next(filter(None, (source.fetch(held) for source in self._open_sources(queue))), None)
-            if loan is None and self._line.exchanges.is_on_broker(queue):
+            if loan is None and self._connection.exchanges.is_on_broker(queue):
                 # A subscription of its own, which that one message fills, so that it keeps no other from a rival.
-                single = SharedQueue(self._line.transport, queue, 1, self._line.note)
+                single = SharedQueue(self._connection.transport, queue, 1, self._connection.note)
                 if (loan := single.fetch(held)) is None:
                     single.close()
             if loan is None:
@@ -97,7 +97,7 @@ class Consuming:
             self.basic_reject(tag, requeue=True)
 
     def dispatch(self) -> bool:
-        with self._line.lock:
+        with self._connection.lock:
             found = self._next()
         if found is None:
             return False
@@ -110,21 +110,21 @@ class Consuming:
         if self.closed:
             return
         self.closed = True
-        self._line.channels.remove(self)
+        self._connection.channels.remove(self)
         with contextlib.suppress(ConnectionLostError, OutcomeUnknownError):
             for tag in list(self._consumers):
                 self.basic_cancel(tag)
             for source in {*self._shared.values(), *(loan.source for loan in self._loans.values())}:
-                if isinstance(source, SharedQueue) and self._line.connected:
+                if isinstance(source, SharedQueue) and self._connection.connected:
                     source.close()
         for loan in reversed(self._loans.values()):
-            if isinstance(loan.source, PrivateQueue):
+            if isinstance(loan.source, ExclusiveQueue):
                 loan.source.requeue(loan)
         self._loans.clear()
         self._shared.clear()
 
     def _check(self) -> None:
-        self._line.check()
+        self._connection.check()
         if self.closed:
             raise ConnectionLostError("the channel is closed, and the broker has its unacknowledged messages again")
 
@@ -132,17 +132,17 @@ class Consuming:
     def _working(self) -> Iterator[None]:
         # Checked first: after a fork, the lock may belong to a thread that is not there.
         self._check()
-        with self._line.lock:
+        with self._connection.lock:
             yield
 
-    def _sources(self, queue: str, window: int) -> list[SharedQueue | PrivateQueue]:
-        line = self._line
-        if queue not in self._shared and line.exchanges.is_on_broker(queue):
-            self._shared[queue] = SharedQueue(line.transport, queue, window, line.note)
+    def _sources(self, queue: str, window: int) -> list[SharedQueue | ExclusiveQueue]:
+        connection = self._connection
+        if queue not in self._shared and connection.exchanges.is_on_broker(queue):
+            self._shared[queue] = SharedQueue(connection.transport, queue, window, connection.note)
         return self._open_sources(queue)
 
-    def _open_sources(self, queue: str) -> list[SharedQueue | PrivateQueue]:
-        return [each for each in (self._line.exchanges.private.get(queue), self._shared.get(queue)) if each]
+    def _open_sources(self, queue: str) -> list[SharedQueue | ExclusiveQueue]:
+        return [each for each in (self._connection.exchanges.private.get(queue), self._shared.get(queue)) if each]
 
     def _next(self) -> tuple[_Consumer, Any] | None:
         full = 0 < self._limit <= len(self._loans)
@@ -183,11 +183,11 @@ class Consuming:
             settle(loan)
         except BrokerError as error:
             # Only the end of the link gives back a message that can be neither consumed nor moved.
-            self._line.link.fail(f"the broker refused to settle a message: {error}")
-            raise ConnectionLostError(str(self._line.link.error)) from error
+            self._connection.link.fail(f"the broker refused to settle a message: {error}")
+            raise ConnectionLostError(str(self._connection.link.error)) from error
         del self._loans[tag]
         self._release(loan.source)
-        self._line.stir()
+        self._connection.stir()
 
     def _is_consuming(self, queue: str) -> bool:
         return any(consumer.queue == queue for consumer in self._consumers.values())
@@ -195,7 +195,7 @@ class Consuming:
     def _held(self) -> set[str]:
         return {loan.delivery.message.id for loan in self._loans.values()}
 
-    def _release(self, source: SharedQueue | PrivateQueue | None) -> None:
+    def _release(self, source: SharedQueue | ExclusiveQueue | None) -> None:
         """An acknowledgement needs its subscription, so that outlives the consumer while any message is lent."""
         if not isinstance(source, SharedQueue) or source.lent:
             return

@@ -4,8 +4,8 @@ import uuid
 from collections.abc import Callable, Mapping
 from typing import Any
 
-from pyxams.contrib.kombu.bindings import KINDS, Binding, Bindings, topic_of
-from pyxams.contrib.kombu.queues import PrivateQueue, queue_named
+from pyxams.contrib.kombu.bindings import KINDS, Bindings, QueueBinding, topic_of
+from pyxams.contrib.kombu.queues import ExclusiveQueue, queue_named
 from pyxams.errors import UsageError
 from pyxams.message.destination import Destination
 from pyxams.transports.interface import Transport
@@ -13,7 +13,7 @@ from pyxams.transports.interface import Transport
 
 class Exchanges:
     def __init__(self, transport: Transport, stir: Callable[[], None]) -> None:
-        self.private: dict[str, PrivateQueue] = {}
+        self.private: dict[str, ExclusiveQueue] = {}
         self._transport = transport
         self._stir = stir
         self._bindings = Bindings(transport)
@@ -42,7 +42,7 @@ class Exchanges:
         else:
             queue_named(name)
         if (exclusive or passing) and name not in self.private:
-            self.private[name] = PrivateQueue(self._transport, name, self._stir, auto_delete=auto_delete)
+            self.private[name] = ExclusiveQueue(self._transport, name, self._stir, auto_delete=auto_delete)
         return name
 
     def is_on_broker(self, queue: str) -> bool:
@@ -63,9 +63,9 @@ class Exchanges:
             raise UsageError(f"declare the exchange {exchange!r} before binding to it, so that its type is known")
         self._used.add(exchange)
         if queue in self.private:
-            self.private[queue].bind(Binding(exchange, kind, key, queue))
+            self.private[queue].bind(QueueBinding(exchange, kind, key, queue))
         else:
-            self._bindings.add(Binding(exchange, kind, key, queue_named(queue).name))
+            self._bindings.add(QueueBinding(exchange, kind, key, queue_named(queue).name))
 
     def unbind(self, queue: str, exchange: str, key: str) -> None:
         for binding in self._all(exchange):
@@ -87,11 +87,11 @@ class Exchanges:
         queues = sorted({binding.queue for binding in self._bindings.of(exchange) if binding.matches(key)})
         return [*map(queue_named, queues), topic_of(exchange)]
 
-    def _all(self, exchange: str) -> list[Binding]:
+    def _all(self, exchange: str) -> list[QueueBinding]:
         private = (each for queue in self.private.values() for each in queue.bindings if each.exchange == exchange)
         return [*self._bindings.of(exchange), *private]
 
-    def _remove(self, binding: Binding) -> None:
+    def _remove(self, binding: QueueBinding) -> None:
         if (private := self.private.get(binding.queue)) and binding in private.bindings:
             private.unbind(binding)
         else:

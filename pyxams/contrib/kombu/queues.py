@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 from pyxams.client.compose import copy_of
 from pyxams.client.redelivery import RedeliveryPolicy, dead_letter
-from pyxams.contrib.kombu.bindings import Binding, topic_of
+from pyxams.contrib.kombu.bindings import QueueBinding, topic_of
 from pyxams.contrib.kombu.envelope import REQUEUED, Envelope, unpack
 from pyxams.errors import StorageError
 from pyxams.message import destination
@@ -27,7 +27,7 @@ _GLANCE, _PATIENCE = 0.02, 1.0
 
 @dataclass(slots=True, eq=False)
 class Loan:
-    source: "SharedQueue | PrivateQueue"
+    source: "SharedQueue | ExclusiveQueue"
     delivery: Delivery
     envelope: Envelope
     redelivered: bool = False
@@ -141,27 +141,27 @@ class SharedQueue:
         return link.wait(lambda: self._arrived, 10 * _GLANCE if is_artemis(self._transport) else 0)
 
 
-class PrivateQueue:
+class ExclusiveQueue:
     """A queue that ends with its connection. It listens to its exchanges' topics, so a kill leaves nothing behind."""
 
     def __init__(self, transport: Transport, name: str, stir: Callable[[], None], *, auto_delete: bool) -> None:
         self.name = name
         self.auto_delete = auto_delete
-        self.bindings: set[Binding] = set()
+        self.bindings: set[QueueBinding] = set()
         self._transport = transport
         self._stir = stir
         self._arrived: deque[Delivery] = deque()
         self._ready: deque[Loan] = deque()
         self._subscriptions: dict[str, Subscription] = {}
 
-    def bind(self, binding: Binding) -> None:
+    def bind(self, binding: QueueBinding) -> None:
         self._sift()
         if binding.exchange not in self._subscriptions:
             interest = Interest(destination=topic_of(binding.exchange), prefetch=500)
             self._subscriptions[binding.exchange] = self._transport.subscribe(interest, self._arrive, transacted=False)
         self.bindings.add(binding)
 
-    def unbind(self, binding: Binding) -> None:
+    def unbind(self, binding: QueueBinding) -> None:
         self._sift()
         self.bindings.discard(binding)
 

@@ -8,9 +8,9 @@ from kombu.transport import base
 
 from pyxams.contrib.kombu import address
 from pyxams.contrib.kombu.bindings import KINDS
-from pyxams.contrib.kombu.channel import Channel
+from pyxams.contrib.kombu.channel import KombuChannel
+from pyxams.contrib.kombu.connection import KombuConnection
 from pyxams.contrib.kombu.joining import dooming
-from pyxams.contrib.kombu.line import Line
 from pyxams.errors import BrokerError, ConnectionLostError, OutcomeUnknownError
 from pyxams.transports.url import redact
 
@@ -30,43 +30,43 @@ class Transport(base.Transport):  # type: ignore[misc]
     def __init__(self, client: Any, **options: Any) -> None:
         super().__init__(client, **options)
         address.hide_login(client)
-        self._line: Line | None = None
+        self._connection: KombuConnection | None = None
         self._channel_ids = itertools.count(1)
 
     @property
     def default_connection_params(self) -> dict[str, Any]:
         return {"hostname": "localhost"}
 
-    def establish_connection(self) -> Line:
+    def establish_connection(self) -> KombuConnection:
         # kombu replaces a lost connection without closing it.
-        if self._line is not None:
-            self._line.close()
+        if self._connection is not None:
+            self._connection.close()
         with dooming():
-            self._line = Line(self.client)
-        return self._line
+            self._connection = KombuConnection(self.client)
+        return self._connection
 
-    def verify_connection(self, connection: Line) -> bool:
+    def verify_connection(self, connection: KombuConnection) -> bool:
         return connection.connected
 
-    def close_connection(self, connection: Line) -> None:
+    def close_connection(self, connection: KombuConnection) -> None:
         connection.close()
 
-    def create_channel(self, connection: Line) -> Channel:
-        return Channel(connection, next(self._channel_ids))
+    def create_channel(self, connection: KombuConnection) -> KombuChannel:
+        return KombuChannel(connection, next(self._channel_ids))
 
-    def close_channel(self, channel: Channel) -> None:
+    def close_channel(self, channel: KombuChannel) -> None:
         channel.close()
 
-    def drain_events(self, connection: Line, timeout: float | None = None, **_: Any) -> None:
+    def drain_events(self, connection: KombuConnection, timeout: float | None = None, **_: Any) -> None:
         connection.drain_events(timeout)
 
-    def register_with_event_loop(self, connection: Line, loop: Any) -> None:
+    def register_with_event_loop(self, connection: KombuConnection, loop: Any) -> None:
         connection.join_loop(loop)
 
-    def unregister_from_event_loop(self, connection: Line, loop: Any) -> None:
+    def unregister_from_event_loop(self, connection: KombuConnection, loop: Any) -> None:
         connection.leave_loop()
 
-    def qos_semantics_matches_spec(self, connection: Line) -> bool:
+    def qos_semantics_matches_spec(self, connection: KombuConnection) -> bool:
         """No, as with RabbitMQ: Celery then asks for one limit for the channel, which it may change at any time."""
         return False
 

@@ -32,7 +32,7 @@ class CommandSender(Protocol):
     def call(self, command: Command, what: str) -> object: ...
 
 
-class Barrier:
+class PullBarrier:
     """Hold the channel's `order` from `open` to `close`."""
 
     def __init__(self, channel: CommandSender) -> None:

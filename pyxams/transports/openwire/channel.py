@@ -12,15 +12,16 @@ from collections.abc import Callable, Iterable
 from dataclasses import replace
 
 from pyxams.errors import BrokerError, ConnectionLostError, Error
+from pyxams.transports.interface import ClientIdTakenError
 from pyxams.transports.link import Link
 from pyxams.transports.openwire import commands, frames
-from pyxams.transports.openwire.barrier import Barrier
+from pyxams.transports.openwire.barrier import PullBarrier
 from pyxams.transports.openwire.commands import Command, Speaker
 from pyxams.transports.openwire.frames import Answer, BrokerInfo, Dismissal, Fault, Reply, WireFormat
 from pyxams.transports.openwire.messages import Received
 from pyxams.transports.openwire.values import Long, WireError
 from pyxams.transports.pins import Pins
-from pyxams.transports.settings import Endpoint, Settings
+from pyxams.transports.settings import ConnectionSettings, Endpoint
 
 _NODE_ID = re.compile(r"[0-9a-f]{8}(-[0-9a-f]{4}){3}-[0-9a-f]{12}")
 _CONNECTOR_URL = re.compile(r"[a-z+]+://[^/]")
@@ -29,14 +30,10 @@ _GREETING_SECONDS = 4.0
 _WRITE_SIZE = 256 * 1024
 
 
-class ClientIdTakenError(BrokerError):
-    """Another connection has this client id."""
-
-
 class Channel:
     """Hold `order` to queue commands and until `flush`, so that no other thread's come between them."""
 
-    def __init__(self, endpoint: Endpoint, settings: Settings) -> None:
+    def __init__(self, endpoint: Endpoint, settings: ConnectionSettings) -> None:
         self.endpoint = endpoint
         self.settings = settings
         name = f"ID:pyxams-{secrets.token_hex(10)}"
@@ -51,7 +48,7 @@ class Channel:
         self._outgoing_size = 0
         self._later: deque[bytes] = deque()
         self._waiting: dict[int, Reply] = {}
-        self.barrier = Barrier(self)
+        self.barrier = PullBarrier(self)
         self._parking = False
         self._splitter = frames.Splitter()
         self._format: WireFormat | None = None

@@ -9,7 +9,8 @@ import time
 from dataclasses import dataclass
 
 from pyxams.errors import BrokerError
-from pyxams.transports.openwire.channel import Channel, ClientIdTakenError
+from pyxams.transports.interface import ClientIdTakenError
+from pyxams.transports.openwire.channel import Channel
 from pyxams.xa.xid import Xid
 
 _PATIENCE = 2.0

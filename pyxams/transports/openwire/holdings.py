@@ -15,7 +15,7 @@ from pyxams.errors import Error
 from pyxams.transports.interface import Delivery, Output
 from pyxams.transports.openwire import lapses
 from pyxams.transports.openwire.channel import Channel
-from pyxams.transports.openwire.subscription import Handle, Loans, Subscription
+from pyxams.transports.openwire.subscription import Loans, OpenWireHandle, OpenWireSubscription
 from pyxams.transports.openwire.verbs import prepared_at_broker
 from pyxams.transports.pins import Hold
 from pyxams.xa.xid import Xid
@@ -81,7 +81,7 @@ class Holdings:
                 subscription.redeliver(each for each in held.inputs if each.subscription is subscription)
         return True
 
-    def _settle(self, subscription: Subscription, handles: list[Handle], *, narrow: bool) -> None:
+    def _settle(self, subscription: OpenWireSubscription, handles: list[OpenWireHandle], *, narrow: bool) -> None:
         if narrow:
             with self._channel.order:
                 subscription.narrow(len(handles))
@@ -122,7 +122,7 @@ class Holdings:
             else:
                 self._probe(subscription, inputs)
 
-    def _probe(self, subscription: Subscription, inputs: list[Delivery]) -> None:
+    def _probe(self, subscription: OpenWireSubscription, inputs: list[Delivery]) -> None:
         channel = self._channel
         with channel.order:
             if subscription.closed:
@@ -134,7 +134,7 @@ class Holdings:
         else:
             subscription.redeliver(inputs)
 
-    def _write_off(self, subscription: Subscription, handles: list[Handle]) -> None:
+    def _write_off(self, subscription: OpenWireSubscription, handles: list[OpenWireHandle]) -> None:
         """Artemis has consumed or requeued these, and gives no credit back for what it requeues."""
         subscription.settle(handles, consumed=False)
         with self._channel.order, contextlib.suppress(Error):

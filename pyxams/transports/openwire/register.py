@@ -19,7 +19,7 @@ from pyxams.transports.interface import Delivery, Interest, Output
 from pyxams.transports.openwire import messages
 from pyxams.transports.openwire.channel import Channel
 from pyxams.transports.openwire.commands import Ack
-from pyxams.transports.openwire.subscription import Subscription, acknowledge, browse
+from pyxams.transports.openwire.subscription import OpenWireSubscription, acknowledge, browse
 from pyxams.transports.openwire.work import Handover
 
 VERSION = 1
@@ -82,7 +82,7 @@ class Register:
         interest = Interest(
             destination=self._queue, selector=f"generation < {document['generation']}", prefetch=len(self._seen)
         )
-        with contextlib.closing(Subscription(self.channel, interest, older.append)):
+        with contextlib.closing(OpenWireSubscription(self.channel, interest, older.append)):
             self.channel.link.expect(lambda: len(older) >= len(self._seen) - 1, f"the old contents of {self._queue}")
             acknowledge(self.channel, older, Ack.CONSUMED, wait=True)
 
@@ -97,7 +97,7 @@ class Register:
         It gives a message group to one consumer until that closes, so whoever is handed a token is alone.
         """
         tokens: list[Delivery] = []
-        Subscription(
+        OpenWireSubscription(
             self.channel, Interest(destination=self._queue, selector="turn = 1", prefetch=10_000), tokens.append
         )
         token = Message(body="", destination=self._queue, properties={"turn": 1}, group_id="turn", persistent=False)

@@ -19,7 +19,7 @@ _BROWSE_WINDOW = 200
 
 
 @dataclass(slots=True, eq=False)
-class Handle:
+class OpenWireHandle:
     id: bytes
     key: bytes
     source: bytes
@@ -29,7 +29,7 @@ class Handle:
     spoken_for: bool = False
 
 
-class Subscription:
+class OpenWireSubscription:
     def __init__(
         self,
         channel: Channel,
@@ -52,7 +52,7 @@ class Subscription:
         self._source = commands.destination(interest.destination)
         self._lock = threading.Lock()
         # An acknowledgement finds the first message with its id, so a second with that id waits its turn here.
-        self._lent: dict[bytes, Handle] = {}
+        self._lent: dict[bytes, OpenWireHandle] = {}
         self._twins: dict[bytes, deque[Delivery]] = {}
         self._count = 0
         self._serial = self._stirred_at = 0
@@ -118,7 +118,9 @@ class Subscription:
         del self._channel.consumers[self._number]
         self._channel.tell_later(commands.remove(self._id))
 
-    def acknowledgements(self, handles: list[Handle], kind: Ack, transaction: bytes = ABSENT) -> Iterator[Command]:
+    def acknowledgements(
+        self, handles: list[OpenWireHandle], kind: Ack, transaction: bytes = ABSENT
+    ) -> Iterator[Command]:
         """Classic searches its list for each acknowledgement, so it gets one for each unbroken run."""
         first = 0
         if len(handles) > 1:
@@ -141,7 +143,7 @@ class Subscription:
             self._window = max(self._prefetch, self._window - leaving)
             self.restate_window()
 
-    def settle(self, handles: list[Handle], *, consumed: bool = True) -> None:
+    def settle(self, handles: list[OpenWireHandle], *, consumed: bool = True) -> None:
         """The broker no longer has these on loan to us."""
         with self._lock:
             if consumed and self._channel.artemis:
@@ -168,7 +170,7 @@ class Subscription:
                 self._deliver(delivery)
         self._channel.link.wake()
 
-    def is_lent(self, handle: Handle) -> Reply:
+    def is_lent(self, handle: OpenWireHandle) -> Reply:
         """Queue a question that changes nothing, and that Classic refuses unless the message is still on loan."""
         return self._channel.ask(
             commands.acknowledge(Ack.REDELIVERED, self._id, handle.source, handle.id, handle.id, 1)
@@ -189,7 +191,7 @@ class Subscription:
         with self._lock:
             self._count += 1
             self._serial += 1
-            handle = Handle(received.id, received.key, received.source, self._serial)
+            handle = OpenWireHandle(received.id, received.key, received.source, self._serial)
             self._lend(Delivery(received.message, self, handle, received.size))
 
     def _lend(self, delivery: Delivery) -> None:
@@ -203,14 +205,14 @@ class Subscription:
             self._twins.setdefault(key, deque()).append(delivery)
 
 
-Loans = dict[Subscription, list[Handle]]
+Loans = dict[OpenWireSubscription, list[OpenWireHandle]]
 
 
 def loans_of(deliveries: Sequence[Delivery]) -> Loans:
     """Hold the channel's `order`. Both brokers ignore the acknowledgements that this refuses, and commit the rest."""
     loans: Loans = {}
     for delivery in deliveries:
-        subscription: Subscription = delivery.subscription  # type: ignore[assignment]
+        subscription: OpenWireSubscription = delivery.subscription  # type: ignore[assignment]
         if subscription.closed or delivery.handle.spoken_for:
             raise BrokerError(f"message {delivery.message.id!r} is no longer lent to this consumer")
         loans.setdefault(subscription, []).append(delivery.handle)
@@ -240,7 +242,7 @@ def acknowledge(channel: Channel, deliveries: Sequence[Delivery], kind: Ack, *, 
 def browse(channel: Channel, queue: Queue, selector: str | None) -> Iterator[Message]:
     arrived: deque[Delivery] = deque()
     interest = Interest(destination=queue, selector=selector, prefetch=_BROWSE_WINDOW)
-    browser = Subscription(channel, interest, arrived.append, browser=True)
+    browser = OpenWireSubscription(channel, interest, arrived.append, browser=True)
     try:
         while True:
             channel.link.expect(lambda: arrived or browser.ended, f"the rest of {queue}")

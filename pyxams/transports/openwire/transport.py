@@ -13,7 +13,7 @@ from pyxams.transports.openwire.branches import Branches
 from pyxams.transports.openwire.channel import Channel
 from pyxams.transports.openwire.commands import Ack
 from pyxams.transports.openwire.work import Handover, check_size
-from pyxams.transports.settings import Endpoint, Settings
+from pyxams.transports.settings import ConnectionSettings, Endpoint
 from pyxams.xa.resource import BranchInfo
 from pyxams.xa.xid import Xid
 
@@ -25,7 +25,7 @@ class OpenWireTransport:
 
     most_inputs = MAX_TRANSACTION_MESSAGES
 
-    def __init__(self, endpoint: Endpoint, settings: Settings) -> None:
+    def __init__(self, endpoint: Endpoint, settings: ConnectionSettings) -> None:
         self._channel = Channel(endpoint, settings)
         self._branches = Branches(self._channel)
         self._identity: str | None = None
@@ -60,12 +60,12 @@ class OpenWireTransport:
         *,
         transacted: bool,
         redeliver: Redeliver | None = None,
-    ) -> subscription.Subscription:
+    ) -> subscription.OpenWireSubscription:
         if interest.exclusive and self._channel.artemis:
             raise UsageError(
                 "Artemis ignores a consumer's wish to be exclusive; make the queue exclusive in broker.xml"
             )
-        return subscription.Subscription(self._channel, interest, deliver, redeliver)
+        return subscription.OpenWireSubscription(self._channel, interest, deliver, redeliver)
 
     def unsubscribe_durable(self, name: str) -> None:
         self._channel.call(self._channel.speaker.unsubscribe(name), f"delete the subscription {name!r}")

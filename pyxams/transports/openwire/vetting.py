@@ -12,7 +12,7 @@ from pyxams.transports.openwire import messages, store
 from pyxams.transports.openwire.channel import Channel
 from pyxams.transports.openwire.outcomes import Outcomes
 from pyxams.transports.openwire.register import Register
-from pyxams.transports.openwire.subscription import Subscription
+from pyxams.transports.openwire.subscription import OpenWireSubscription
 
 _PATIENCE = 2.0
 
@@ -39,7 +39,7 @@ def _echo(first: Channel) -> Message | None:
     with contextlib.suppress(Error), contextlib.closing(Channel(first.endpoint, settings)) as channel:
         queue = Queue(f"{channel.speaker.name}:{next(channel.numbers)}", temporary=True)
         channel.call(channel.speaker.create(queue), "create a temporary queue")
-        Subscription(channel, Interest(destination=queue), arrived.append)
+        OpenWireSubscription(channel, Interest(destination=queue), arrived.append)
         encoded = messages.encode(Message(body="", destination=queue, _lasting=True))
         channel.call(encoded.command(channel.speaker, next(channel.sequences)), "take a message")
         channel.link.expect(lambda: arrived, "a message on a temporary queue")

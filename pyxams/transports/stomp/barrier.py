@@ -9,7 +9,7 @@ from pyxams.transports.link import Link
 from pyxams.transports.stomp.frames import Frame
 
 
-class Barrier:
+class EchoBarrier:
     """Counts the messages to a temporary topic, out and back. Subscribe `on_frame` to that topic."""
 
     def __init__(self, link: Link, topic: str) -> None:

@@ -6,13 +6,14 @@ import time
 from typing import Any
 
 from pyxams.errors import BrokerError, ConnectionLostError, Error, StorageError
+from pyxams.transports.interface import ClientIdTakenError
 from pyxams.transports.stomp import slots
 from pyxams.transports.stomp.frames import Frame
 from pyxams.transports.stomp.journal import Journal
 from pyxams.transports.stomp.orders import Clerk, Letter
 from pyxams.transports.stomp.temporary import Temporaries
 from pyxams.transports.stomp.translation import spell
-from pyxams.transports.stomp.wire import ClientIdTakenError, Wire
+from pyxams.transports.stomp.wire import Wire
 
 _PATIENCE = 10.0
 # Taking a slot reads all of its records, so it is kept between the calls that finish them.

@@ -8,12 +8,12 @@ from dataclasses import replace
 from pyxams.errors import StorageError
 from pyxams.transports.stomp.journal import COMPLETING, Journal
 from pyxams.transports.stomp.private import PrivateQueue
-from pyxams.transports.stomp.record import DONE, Record, Summary, to_parts
-from pyxams.transports.stomp.transaction import Transaction
+from pyxams.transports.stomp.record import DONE, BranchRecord, Summary, to_parts
+from pyxams.transports.stomp.transaction import StompTransaction
 from pyxams.transports.stomp.translation import Parcel
 
 
-def release(transaction: Transaction, parcels: Sequence[Parcel]) -> None:
+def release(transaction: StompTransaction, parcels: Sequence[Parcel]) -> None:
     transaction.pin(parcels)
     for parcel in parcels:
         # Nobody can ever read a temporary destination that is gone, and it must not block the branch for good.
@@ -23,7 +23,9 @@ def release(transaction: Transaction, parcels: Sequence[Parcel]) -> None:
 class Ending:
     """`outcome` is the heuristic record to leave, if any."""
 
-    def __init__(self, queue: PrivateQueue, journal: Journal, record: Record, outcome: Summary | None = None) -> None:
+    def __init__(
+        self, queue: PrivateQueue, journal: Journal, record: BranchRecord, outcome: Summary | None = None
+    ) -> None:
         self.record = record
         # What takes the record's place on the queue.
         self.successor = outcome
@@ -33,7 +35,7 @@ class Ending:
         self._outcome = outcome
         self._ours = False
 
-    def stage(self, transaction: Transaction, parcels: Sequence[Parcel] = ()) -> None:
+    def stage(self, transaction: StompTransaction, parcels: Sequence[Parcel] = ()) -> None:
         queue, record = self._queue, self.record
         for message_id in record.message_ids:
             transaction.ack(queue.subscription, message_id)
@@ -47,7 +49,7 @@ class Ending:
         elif not self._ours:
             self._leave_note(transaction)
 
-    def declare(self, transaction: Transaction) -> None:
+    def declare(self, transaction: StompTransaction) -> None:
         """After the broker has accepted the frames, and before COMMIT leaves."""
         marked = False
         # Not marked if the journal cannot be written, or is a copy that was made before this branch.
@@ -65,7 +67,7 @@ class Ending:
                 else:
                     self._journal.mark(self.record.summary, self._outcome.state)
 
-    def _leave_note(self, transaction: Transaction) -> None:
+    def _leave_note(self, transaction: StompTransaction) -> None:
         """Whoever has the branch's journal must learn that the record did not just vanish."""
         self.successor = replace(self.record.summary, state=DONE, created=time.time())
         transaction.send(*to_parts(self._queue.destination, self.successor))

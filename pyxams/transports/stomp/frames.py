@@ -82,7 +82,7 @@ def unescape(value: str) -> str:
     return _ESCAPE.sub(lambda match: _UNESCAPED[match[0]], value)
 
 
-class Reader:
+class FrameParser:
     """Cuts a stream into frames, in time linear in its length."""
 
     def __init__(self) -> None:

@@ -16,13 +16,13 @@ from pyxams.transports.fitness import judge_echo
 from pyxams.transports.stomp import pinning, reconciling, roster
 from pyxams.transports.stomp.ending import Ending, release
 from pyxams.transports.stomp.frames import Frame
-from pyxams.transports.stomp.journal import PREPARING, Entry, Journal, Place
+from pyxams.transports.stomp.journal import PREPARING, Journal, JournalEntry, Place
 from pyxams.transports.stomp.network import Lookout
 from pyxams.transports.stomp.private import PrivateQueue
-from pyxams.transports.stomp.record import DONE, PREPARED, Contents, Record, Summary, to_parts
+from pyxams.transports.stomp.record import DONE, PREPARED, BranchRecord, Contents, Summary, to_parts
 from pyxams.transports.stomp.shelf import Shelf
 from pyxams.transports.stomp.slots import queue_name
-from pyxams.transports.stomp.transaction import Companion, Transaction
+from pyxams.transports.stomp.transaction import Companion, StompTransaction
 from pyxams.transports.stomp.translation import Parcel
 from pyxams.transports.stomp.wire import Wire
 from pyxams.xa.xid import Xid
@@ -89,7 +89,7 @@ class Holder:
         judge_echo(persistent=echo.get("persistent") == "true", expires=echo.get("expires", "0") != "0")
         return place
 
-    def prepare(self, xid: Xid, contents: Contents, consume: Callable[[Transaction], None]) -> None:
+    def prepare(self, xid: Xid, contents: Contents, consume: Callable[[StompTransaction], None]) -> None:
         """`consume` adds the acknowledgements of the inputs."""
         with self.wire.lock:
             place = self.vet()
@@ -110,7 +110,7 @@ class Holder:
             # A queue with no pin could be collected under an open send, so the commit sends to it afresh.
             kept = live and not hold.loose
             try:
-                unsynced = self._write_record(Entry(summary, place), contents, consume, tried=live, kept=kept)
+                unsynced = self._write_record(JournalEntry(summary, place), contents, consume, tried=live, kept=kept)
                 if kept:
                     self._live[summary.id] = Companion(summary.id, hold)
             finally:
@@ -187,7 +187,7 @@ class Holder:
                 return False
             contents = Contents.from_bytes(data)
             outcome = replace(summary, state=_forced_state(commit))
-            with Transaction(self.wire) as transaction:
+            with StompTransaction(self.wire) as transaction:
                 release(transaction, contents.outputs if commit else contents.inputs)
                 transaction.send(*to_parts(self.queue.destination, outcome))
                 transaction.commit()
@@ -217,7 +217,7 @@ class Holder:
                 self._tidy(self._place)
         return self._place
 
-    def _finish(self, record: Record, commit: bool, forced: bool) -> None:
+    def _finish(self, record: BranchRecord, commit: bool, forced: bool) -> None:
         summary = record.summary
         live = self._live.get(summary.id)
         if live and commit:
@@ -265,7 +265,13 @@ class Holder:
         self.drop_notes([note for note in held if time.time() - note.created > _NOTE_SECONDS])
 
     def _write_record(
-        self, entry: Entry, contents: Contents, consume: Callable[[Transaction], None], *, tried: bool, kept: bool
+        self,
+        entry: JournalEntry,
+        contents: Contents,
+        consume: Callable[[StompTransaction], None],
+        *,
+        tried: bool,
+        kept: bool,
     ) -> StorageError | None:
         """The outputs are `tried` in a second transaction, which is `kept` open for the commit."""
         summary, data = entry.summary, contents.to_bytes()
@@ -278,7 +284,7 @@ class Holder:
                 unsynced.append(error)
 
         rider = self._board_rider()
-        with Transaction(self.wire, self._live.pop(rider.record.summary.id) if rider else None) as transaction:
+        with StompTransaction(self.wire, self._live.pop(rider.record.summary.id) if rider else None) as transaction:
             consume(transaction)
             if rider is not None:
                 rider.stage(transaction)
@@ -305,10 +311,10 @@ class Holder:
         return unsynced[0] if unsynced else None
 
     def _consume(
-        self, record: Record, parcels: Sequence[Parcel], outcome: Summary | None, resume: Companion | None = None
+        self, record: BranchRecord, parcels: Sequence[Parcel], outcome: Summary | None, resume: Companion | None = None
     ) -> None:
         ending = Ending(self.queue, self._journal, record, outcome)
-        with Transaction(self.wire, resume) as transaction:
+        with StompTransaction(self.wire, resume) as transaction:
             ending.stage(transaction, parcels)
             transaction.confirm()
             ending.declare(transaction)

@@ -53,7 +53,7 @@ class Place:
 
 
 @dataclass(frozen=True, slots=True)
-class Entry:
+class JournalEntry:
     summary: Summary
     place: Place
 
@@ -103,7 +103,7 @@ class Journal:
             self._connection(create=create)
             return self._id
 
-    def add(self, entry: Entry, data: bytes) -> None:
+    def add(self, entry: JournalEntry, data: bytes) -> None:
         summary, place = entry.summary, entry.place
         with self._access:
             db = self._connection(create=True)
@@ -138,14 +138,14 @@ class Journal:
             db = self._connection()
             return db is not None and bool(db.execute("select 1 from branches where xid = ?", (str(xid),)).fetchall())
 
-    def entries(self, xid: Xid | None = None) -> list[Entry]:
+    def entries(self, xid: Xid | None = None) -> list[JournalEntry]:
         query = "select xid, id, state, created, sends, receives, name, slot, store, address from branches"
         with self._access:
             if (db := self._connection()) is None:
                 return []
             rows = db.execute(query) if xid is None else db.execute(query + " where xid = ?", (str(xid),))
             return [
-                Entry(
+                JournalEntry(
                     Summary(
                         xid=Xid.parse(text),
                         id=id,

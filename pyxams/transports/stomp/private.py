@@ -6,7 +6,7 @@ from collections.abc import Callable
 from pyxams.transports.stomp.frames import Frame
 from pyxams.transports.stomp.record import envelope
 from pyxams.transports.stomp.subscription import EVERYTHING
-from pyxams.transports.stomp.transaction import Transaction, Vigil
+from pyxams.transports.stomp.transaction import StompTransaction, Vigil
 from pyxams.transports.stomp.translation import parcel_of
 from pyxams.transports.stomp.wire import Batch, Wire
 
@@ -42,7 +42,7 @@ class PrivateQueue:
         self.marker, self._token = None, self.wire.new_id()
         # After a persistent send outside a transaction, a broker that runs short of memory reads the later
         # messages from its store again, takes them for duplicates, and deletes them.
-        with Transaction(self.wire) as transaction:
+        with StompTransaction(self.wire) as transaction:
             transaction.send(parcel_of(headers | {"pyxams-token": self._token}))
             transaction.commit_own(f"a marker on {self.destination}")
 

@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
-from pyxams.transports.stomp.journal import COMPLETING, PREPARING, Entry, Journal, Place
+from pyxams.transports.stomp.journal import COMPLETING, PREPARING, Journal, JournalEntry, Place
 from pyxams.transports.stomp.record import DONE, HAZARD, Summary
 from pyxams.xa.codes import HEURISTIC_CODES
 
@@ -26,7 +26,7 @@ def repair(journal: Journal, place: Place, held: Sequence[Summary]) -> None:
                 journal.drop(summary)
 
 
-def reconcile(journal: Journal, entries: Sequence[Entry], held: Sequence[Summary]) -> Iterator[Summary]:
+def reconcile(journal: Journal, entries: Sequence[JournalEntry], held: Sequence[Summary]) -> Iterator[Summary]:
     """Bring entries that were read before the slot was up to date, and yield those that it should have and has not."""
     states = {summary.id: summary.state for summary in held}
     for entry in entries:

@@ -138,7 +138,7 @@ def check_version(headers: dict[str, str], what: str) -> None:
         raise StorageError(f"{what} has format version {version!r}, and this pyxams reads {VERSION}; upgrade pyxams")
 
 
-class Record:
+class BranchRecord:
     """A record as it comes back from the broker, part by part."""
 
     def __init__(self, headers: dict[str, str], summary: Summary | None = None) -> None:

@@ -8,7 +8,7 @@ from pyxams.message.message import Message, altered, delay_of, failures_of, is_o
 from pyxams.transports.fitness import needing
 from pyxams.transports.interface import Delivery, Output, UnpreparableError
 from pyxams.transports.stomp.record import PART_BYTES, Contents
-from pyxams.transports.stomp.transaction import Transaction
+from pyxams.transports.stomp.transaction import StompTransaction
 from pyxams.transports.stomp.translation import Parcel, open_parcel, parcel_of, spell, to_parcel
 from pyxams.transports.stomp.wire import Wire
 
@@ -44,7 +44,7 @@ class Rehearsal:
         self._try([_untimed(output.message) for output in outputs], "")
 
     def _try(self, parcels: list[Parcel], context: str) -> None:
-        with Transaction(self._wire) as never_committed:
+        with StompTransaction(self._wire) as never_committed:
             for parcel in parcels:
                 never_committed.send(parcel)
             try:

@@ -15,13 +15,14 @@ from dataclasses import dataclass, replace
 from pyxams.errors import BrokerError, ConnectionLostError, StorageError
 from pyxams.message.destination import Queue
 from pyxams.transports.fitness import UnfitError
+from pyxams.transports.interface import ClientIdTakenError
 from pyxams.transports.stomp.frames import Frame
 from pyxams.transports.stomp.private import PrivateQueue
 from pyxams.transports.stomp.record import check_version, envelope
 from pyxams.transports.stomp.subscription import browse
-from pyxams.transports.stomp.transaction import Transaction
+from pyxams.transports.stomp.transaction import StompTransaction
 from pyxams.transports.stomp.translation import parcel_of
-from pyxams.transports.stomp.wire import ClientIdTakenError, Wire, dial
+from pyxams.transports.stomp.wire import Wire, dial
 
 QUEUE = "pyxams.roster"
 
@@ -99,7 +100,7 @@ def _update(wire: Wire, name: str, enrol: str | None) -> Roster:
     if enrol is not None:
         roster = replace(roster, slots=roster.slots | {f"{name}.{enrol}"})
     body = json.dumps({"store": roster.store, "slots": sorted(roster.slots), "covers": sorted(roster.covers)})
-    with Transaction(wire) as transaction:
+    with StompTransaction(wire) as transaction:
         for message_id in (queue.marker or "", *(frame.headers["message-id"] for frame in frames)):
             transaction.ack(queue.subscription, message_id)
         transaction.send(parcel_of(envelope(queue.destination, "roster"), body.encode()))

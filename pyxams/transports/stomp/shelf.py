@@ -4,7 +4,7 @@ import logging
 import threading
 
 from pyxams.transports.stomp.frames import Frame
-from pyxams.transports.stomp.record import PREPARED, Record, Summary
+from pyxams.transports.stomp.record import PREPARED, BranchRecord, Summary
 from pyxams.xa.xid import Xid
 
 log = logging.getLogger("pyxams.stomp")
@@ -16,7 +16,7 @@ class Shelf:
     def __init__(self, queue: str) -> None:
         self._queue = queue
         self._changing = threading.Lock()
-        self._by_xid: dict[Xid, dict[tuple[str, str], Record]] = {}
+        self._by_xid: dict[Xid, dict[tuple[str, str], BranchRecord]] = {}
         # The prepared record that is on its way back, whose headers then need no reading.
         self.coming: Summary | None = None
         # Messages of ours that cannot be told from a branch. While there is one, no list is complete.
@@ -35,7 +35,7 @@ class Shelf:
         if known is not None and (headers.get("pyxams-id"), headers.get("pyxams-state")) != (known.id, known.state):
             known = None
         try:
-            record = Record(headers, known)
+            record = BranchRecord(headers, known)
         except (KeyError, ValueError):
             self.problems.append(
                 f"message {headers.get('message-id')} on {self._queue} is damaged, or from a newer pyxams"
@@ -46,14 +46,14 @@ class Shelf:
             records = self._by_xid.setdefault(summary.xid, {})
             records.setdefault((summary.id, summary.state), record).add(frame.headers, frame.body)
 
-    def get(self, summary: Summary) -> Record | None:
+    def get(self, summary: Summary) -> BranchRecord | None:
         return self._by_xid.get(summary.xid, {}).get((summary.id, summary.state))
 
     def has_whole(self, summary: Summary) -> bool:
         record = self.get(summary)
         return record is not None and record.is_whole
 
-    def prepared(self, xid: Xid) -> Record | None:
+    def prepared(self, xid: Xid) -> BranchRecord | None:
         """One that is whole, if there is any."""
         found = None
         for record in list(self._by_xid.get(xid, {}).values()):
@@ -73,6 +73,6 @@ class Shelf:
             if not records:
                 del self._by_xid[summary.xid]
 
-    def records(self, xid: Xid | None = None) -> list[Record]:
+    def records(self, xid: Xid | None = None) -> list[BranchRecord]:
         groups = list(self._by_xid.values()) if xid is None else [self._by_xid.get(xid, {})]
         return [record for group in groups for record in list(group.values())]

@@ -7,21 +7,22 @@ from collections.abc import Iterator
 
 from pyxams.errors import UsageError
 from pyxams.message.destination import PRIVATE_PREFIX
-from pyxams.transports.settings import Endpoint, Settings
-from pyxams.transports.stomp.wire import ClientIdTakenError, Wire, dial
+from pyxams.transports.interface import ClientIdTakenError
+from pyxams.transports.settings import ConnectionSettings, Endpoint
+from pyxams.transports.stomp.wire import Wire, dial
 
 
 def queue_name(name: str, slot: str) -> str:
     return f"{PRIVATE_PREFIX}{name}.{slot}"
 
 
-def take(endpoint: Endpoint, settings: Settings, name: str, slot: str) -> Wire:
+def take(endpoint: Endpoint, settings: ConnectionSettings, name: str, slot: str) -> Wire:
     """ClientIdTakenError while the slot has a holder."""
     client_id = bytes.fromhex(slot[1:]).decode() if slot.startswith("c") else queue_name(name, slot)
     return dial(endpoint, settings, client_id)
 
 
-def claim(endpoint: Endpoint, settings: Settings) -> tuple[Wire, str]:
+def claim(endpoint: Endpoint, settings: ConnectionSettings) -> tuple[Wire, str]:
     """Connect as the holder of a free slot, or of the one that the user's client_id stands for."""
     for slot in _numbered() if settings.client_id is None else _chosen(settings.client_id):
         try:

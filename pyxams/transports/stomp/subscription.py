@@ -28,7 +28,7 @@ _SAMPLE = 200
 Translate = Callable[[Frame, Destination], Message]
 
 
-class Handle(NamedTuple):
+class StompHandle(NamedTuple):
     subscription: "StompSubscription"
     message_id: str
     arrived: float
@@ -116,7 +116,7 @@ class StompSubscription:
     def _arrive(self, frame: Frame, when: float) -> None:
         message_id = frame.headers["message-id"]
         self._plain[message_id] = None
-        handle = Handle(self, message_id, when)
+        handle = StompHandle(self, message_id, when)
         self._deliver(Delivery(self._translate(frame, self._source), self, handle, len(frame.body)))
 
 

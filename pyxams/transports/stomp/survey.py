@@ -10,7 +10,7 @@ from typing import NamedTuple
 from pyxams.errors import ConnectionLostError, Error, StorageError, TransactionStateError
 from pyxams.transports.stomp import roster
 from pyxams.transports.stomp.courier import Courier
-from pyxams.transports.stomp.journal import PREPARING, Entry, Journal
+from pyxams.transports.stomp.journal import PREPARING, Journal, JournalEntry
 from pyxams.transports.stomp.reconciling import reconcile, without_record
 from pyxams.transports.stomp.record import DONE, HAZARD, PREPARED, Summary, describe
 from pyxams.transports.stomp.wire import Wire
@@ -28,7 +28,7 @@ class Found(NamedTuple):
     on_broker: bool
 
 
-class Survey:
+class SlotSurvey:
     def __init__(self, wire: Wire, name: str, store: str, journal: Journal, courier: Courier) -> None:
         self.courier = courier
         self._wire = wire
@@ -134,7 +134,7 @@ class Survey:
         except StorageError as error:
             entries = []
             failures.append(error)
-        by_slot: dict[str, list[Entry]] = {}
+        by_slot: dict[str, list[JournalEntry]] = {}
         for entry in filter(self._is_here, entries):
             by_slot.setdefault(entry.place.slot, []).append(entry)
         asked: set[str] = set()
@@ -168,7 +168,7 @@ class Survey:
             self._wire.link.check()
         yield from current.of(self._name)
 
-    def _inspect(self, slot: str, xid: Xid | None, entries: list[Entry], failures: list[Error]) -> list[Found]:
+    def _inspect(self, slot: str, xid: Xid | None, entries: list[JournalEntry], failures: list[Error]) -> list[Found]:
         answer = self.courier.ask(slot, self._store, "list", xid=xid and str(xid)).fields
         failures += map(StorageError, answer["problems"])
         summaries = [Summary.from_fields(fields) for fields in answer["records"]]
@@ -190,13 +190,13 @@ class Survey:
             self._journal.sync()
             self.courier.ask(slot, self._store, "prune", notes=[note.fields() for note in notes])
 
-    def _entries(self, xid: Xid | None) -> list[Entry]:
+    def _entries(self, xid: Xid | None) -> list[JournalEntry]:
         return [entry for entry in self._journal.entries(xid) if entry.place.name == self._name]
 
-    def _is_here(self, entry: Entry) -> bool:
+    def _is_here(self, entry: JournalEntry) -> bool:
         return entry.place.store == self._store
 
-    def _is_wiped(self, entry: Entry) -> bool:
+    def _is_wiped(self, entry: JournalEntry) -> bool:
         """The branch voted yes at this address, which now has another store."""
         moved = entry.place.store != self._store and entry.place.address == str(self._wire.endpoint)
         return moved and entry.summary.state != PREPARING

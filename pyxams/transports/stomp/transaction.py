@@ -13,7 +13,7 @@ from typing import NamedTuple, Self
 from pyxams.errors import BrokerError, ConnectionLostError, Error, OutcomeUnknownError
 from pyxams.transports.pins import Hold
 from pyxams.transports.stomp import pinning
-from pyxams.transports.stomp.barrier import Barrier
+from pyxams.transports.stomp.barrier import EchoBarrier
 from pyxams.transports.stomp.translation import Parcel
 from pyxams.transports.stomp.wire import Batch, Wire
 
@@ -58,7 +58,7 @@ class Companion(NamedTuple):
     hold: Hold
 
 
-class Transaction:
+class StompTransaction:
     """Holds the wire's lock inside `with`, and aborts if the block ends without a commit.
 
     One that `only_consumes` sends no barrier message, since it must be able to drain a broker whose memory is full.
@@ -71,7 +71,7 @@ class Transaction:
         self._holds = [] if resume is None else [resume.hold]
         self.batch = Batch(wire)
         self._only_consumes = only_consumes and wire.classic
-        self._barrier: Barrier | None = None
+        self._barrier: EchoBarrier | None = None
         self._companions: list[str] = []
         self._acknowledged = 0
         self._probes = 0

@@ -12,7 +12,7 @@ from pyxams.message.limits import MAX_STOMP_INPUTS
 from pyxams.message.message import Message
 from pyxams.transports.fitness import UnfitError, needing
 from pyxams.transports.interface import Delivery, Interest, Output, Redeliver, ShortListError
-from pyxams.transports.settings import Endpoint, Settings
+from pyxams.transports.settings import ConnectionSettings, Endpoint
 from pyxams.transports.stomp import roster, slots
 from pyxams.transports.stomp.courier import Courier
 from pyxams.transports.stomp.frames import Frame
@@ -21,10 +21,10 @@ from pyxams.transports.stomp.journal import Journal, default_directory, default_
 from pyxams.transports.stomp.network import advisory_headers
 from pyxams.transports.stomp.orders import Clerk
 from pyxams.transports.stomp.rehearsal import Rehearsal
-from pyxams.transports.stomp.subscription import Handle, StompSubscription, browse, durable_header, translator
-from pyxams.transports.stomp.survey import Survey
+from pyxams.transports.stomp.subscription import StompHandle, StompSubscription, browse, durable_header, translator
+from pyxams.transports.stomp.survey import SlotSurvey
 from pyxams.transports.stomp.temporary import Temporaries
-from pyxams.transports.stomp.transaction import Transaction
+from pyxams.transports.stomp.transaction import StompTransaction
 from pyxams.transports.stomp.translation import to_parcel
 from pyxams.transports.stomp.wire import Batch, Wire, dial
 from pyxams.xa import codes
@@ -39,10 +39,10 @@ class StompTransport:
     most_inputs = MAX_STOMP_INPUTS
     keeps_places = False
 
-    def __init__(self, endpoint: Endpoint, settings: Settings) -> None:
+    def __init__(self, endpoint: Endpoint, settings: ConnectionSettings) -> None:
         self._settings = settings
         self._journals: dict[str, Journal] = {}
-        self._surveys: dict[str, Survey] = {}
+        self._surveys: dict[str, SlotSurvey] = {}
         self._store: str | None = None
         self._clerk: Clerk | None = None
         self._no_holder = ""
@@ -142,7 +142,7 @@ class StompTransport:
         expiring = any((output.message.expires or soon) < soon for output in outputs)
         if expiring and len(outputs) > 1:
             self._rehearsal.try_untimed(outputs)
-        with Transaction(self._wire, only_consumes=not outputs) as transaction:
+        with StompTransaction(self._wire, only_consumes=not outputs) as transaction:
             transaction.pin([output.encoded for output in outputs])
             _consume(transaction, inputs)
             if expiring:
@@ -231,7 +231,7 @@ class StompTransport:
                 raise BrokerError(f"this connection has no holding queue: {self._no_holder}")
         return self._clerk.holder
 
-    def _settle(self, command: str, handles: list[Handle], wait: bool) -> None:
+    def _settle(self, command: str, handles: list[StompHandle], wait: bool) -> None:
         batch = Batch(self._wire)
         with self._wire.lock:
             for subscription, message_id, _ in handles:
@@ -253,13 +253,13 @@ class StompTransport:
     def _journal_at(self, path: str) -> Journal:
         return self._journals.get(path) or self._journals.setdefault(path, Journal(path))
 
-    def _survey(self, name: str | None = None) -> Survey:
+    def _survey(self, name: str | None = None) -> SlotSurvey:
         name = name or self._settings.name
         if name not in self._surveys:
             journal = self._journal(name)
             own = self._clerk if name == self._settings.name else None
             courier = Courier(self._wire, self._temporaries, name, journal, own)
-            self._surveys.setdefault(name, Survey(self._wire, name, self._store_id(), journal, courier))
+            self._surveys.setdefault(name, SlotSurvey(self._wire, name, self._store_id(), journal, courier))
         return self._surveys[name]
 
     def _names(self) -> list[str]:
@@ -275,11 +275,11 @@ class StompTransport:
             raise kind(f"{what} is not safe or not possible on Artemis over STOMP; use a tcp:// URL")
 
 
-def _handles(deliveries: Sequence[Delivery]) -> list[Handle]:
+def _handles(deliveries: Sequence[Delivery]) -> list[StompHandle]:
     return [delivery.handle for delivery in deliveries]
 
 
-def _consume(transaction: Transaction, inputs: Sequence[Delivery]) -> None:
+def _consume(transaction: StompTransaction, inputs: Sequence[Delivery]) -> None:
     # Every ABORT goes first, since one that follows an ACK would make the broker lose track of it.
     for delivery in inputs:
         subscription, message_id, _ = delivery.handle

@@ -8,25 +8,22 @@ import threading
 from collections.abc import Callable
 
 from pyxams.errors import BrokerError, ConnectionLostError, Error
+from pyxams.transports.interface import ClientIdTakenError
 from pyxams.transports.link import Link
 from pyxams.transports.pins import Pins
-from pyxams.transports.settings import Endpoint, Settings
-from pyxams.transports.stomp.barrier import Barrier
-from pyxams.transports.stomp.frames import Frame, Reader, escape, pack
+from pyxams.transports.settings import ConnectionSettings, Endpoint
+from pyxams.transports.stomp.barrier import EchoBarrier
+from pyxams.transports.stomp.frames import Frame, FrameParser, escape, pack
 from pyxams.transports.stomp.translation import Parcel
 
 _HINT = "is it a STOMP port and not an OpenWire one, and does it want TLS or a client certificate?"
-
-
-class ClientIdTakenError(BrokerError):
-    """Another connection has this client-id."""
 
 
 class _HungUpError(ConnectionLostError):
     """The server accepted the socket, and closed it without a word."""
 
 
-def dial(endpoint: Endpoint, settings: Settings, client_id: str | None) -> "Wire":
+def dial(endpoint: Endpoint, settings: ConnectionSettings, client_id: str | None) -> "Wire":
     """About one time in 500, Classic closes the socket before its refusal of a client-id gets out."""
     for _ in range(3):
         with contextlib.suppress(_HungUpError):
@@ -96,7 +93,7 @@ class Batch:
 
 
 class Wire:
-    def __init__(self, endpoint: Endpoint, settings: Settings, client_id: str | None) -> None:
+    def __init__(self, endpoint: Endpoint, settings: ConnectionSettings, client_id: str | None) -> None:
         self.endpoint = endpoint
         self.settings = settings
         # Classic applies a COMMIT or ABORT to the acknowledgements of every open transaction on the
@@ -109,7 +106,7 @@ class Wire:
         self.unswept = 0
         # The broker numbers a connection's temporary destinations.
         self.temporaries = 0
-        self.barrier: Barrier | None = None
+        self.barrier: EchoBarrier | None = None
         # While a transaction waits for its barrier, the refusals that name no receipt.
         self.strays: list[str] | None = None
         # The broker creates a temporary destination with no answer, so a refusal of that may come at any time.
@@ -118,7 +115,7 @@ class Wire:
         # Text with a NUL in it can pose as further frames, so ids must not be guessable.
         self._secret = os.urandom(6).hex()
         self._numbers = itertools.count()
-        self._reader = Reader()
+        self._reader = FrameParser()
         self._connected: Frame | None = None
         self.link = Link(endpoint, settings, self._feed)
         self.link.nagled = True
@@ -160,7 +157,7 @@ class Wire:
         if self.handlers.pop(subscription, None) is not None:
             self.abandoned.append(subscription)
 
-    def working_barrier(self) -> Barrier | None:
+    def working_barrier(self) -> EchoBarrier | None:
         """None on other brokers, and where temporary topics are forbidden. The caller holds `lock`."""
         if self.barrier is None and self.classic:
             self.barrier = self._set_up_barrier()
@@ -177,10 +174,10 @@ class Wire:
         finally:
             self.link.fail("the connection was closed")
 
-    def _set_up_barrier(self) -> Barrier:
+    def _set_up_barrier(self) -> EchoBarrier:
         self.temporaries += 1
         alias = f"/temp-topic/{self.temporaries}"
-        barrier = Barrier(self.link, alias)
+        barrier = EchoBarrier(self.link, alias)
         self.unanswered_creations += 1
         try:
             self.subscribe(self.new_id(), {"destination": alias}, barrier.on_frame)

@@ -6,7 +6,7 @@ import gc
 import pytest
 
 import pyxams
-from pyxams.transports.settings import Settings
+from pyxams.transports.settings import ConnectionSettings
 from pyxams.transports.stomp.wire import dial
 from pyxams.transports.url import parse_url
 from tests.support import outside
@@ -73,7 +73,7 @@ def test_a_record_that_a_slow_consumer_policy_took_back_commits_once(strict, con
     session = connect(strict, name="slow").xa_session()
     xid = prepare(session, out, "invoice")
     # The holder is exclusive, so another consumer is offered its messages only once it is removed.
-    spy = dial(parse_url(strict.url).endpoints[0], Settings(), None)
+    spy = dial(parse_url(strict.url).endpoints[0], ConnectionSettings(), None)
     with contextlib.closing(spy):
         offered = []
         spy.subscribe("spy", {"destination": "/queue/pyxams.slow.0", "ack": "client"}, offered.append)

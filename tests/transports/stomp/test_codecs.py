@@ -9,8 +9,8 @@ from hypothesis import strategies as st
 
 import pyxams
 from pyxams.message.message import altered
-from pyxams.transports.stomp.frames import Reader, head_of, pack, read_headers
-from pyxams.transports.stomp.record import PREPARED, Contents, Record, Summary, to_parts
+from pyxams.transports.stomp.frames import FrameParser, head_of, pack, read_headers
+from pyxams.transports.stomp.record import PREPARED, BranchRecord, Contents, Summary, to_parts
 from pyxams.transports.stomp.translation import Parcel, open_parcel, to_message, to_parcel
 
 seeded = settings(derandomize=True, max_examples=150, deadline=None, database=None)
@@ -34,7 +34,7 @@ messages = st.builds(
 @given(st.lists(messages, max_size=4), st.integers(1, 50))
 def test_messages_survive_a_stream_cut_anywhere(sent, step):
     stream = b"".join(b"MESSAGE\n" + head + b"\n" + body + b"\0\n" for head, body in map(to_parcel, sent))
-    reader = Reader()
+    reader = FrameParser()
     frames = [frame for start in range(0, len(stream), step) for frame in reader.feed(stream[start : start + step])]
     assert [to_message(frame.headers, frame.body) for frame in frames] == sent
 
@@ -42,7 +42,7 @@ def test_messages_survive_a_stream_cut_anywhere(sent, step):
 @seeded
 @given(st.lists(st.sampled_from([b"MESSAGE\n", b"\n", b"\0", b"content-length:", b"3", b"-1", b"a:b"]) | st.binary()))
 def test_garbage_gives_frames_or_a_broker_error(pieces):
-    reader = Reader()
+    reader = FrameParser()
     with contextlib.suppress(pyxams.BrokerError):
         for frame in (frame for piece in pieces for frame in reader.feed(piece)):
             assert isinstance(to_message(frame.headers, frame.body), pyxams.Message)
@@ -65,11 +65,11 @@ def test_a_decoded_message_behaves_as_one_that_was_constructed(message):
 
 def test_an_oversized_frame_is_refused_from_its_header():
     with pytest.raises(pyxams.BrokerError, match="limit"):
-        Reader().feed(b"MESSAGE\ncontent-length:999999999\n\n")
+        FrameParser().feed(b"MESSAGE\ncontent-length:999999999\n\n")
 
 
 def test_a_nul_inside_text_from_classic_does_not_end_the_frame():
-    reader = Reader()
+    reader = FrameParser()
     reader.text_end = b"\0\n"
     assert [frame.body for frame in reader.feed(b"MESSAGE\na:b\n\nx\0y\0\n")] == [b"x\0y"]
 
@@ -104,7 +104,7 @@ def test_a_record_is_whole_only_with_every_part_intact():
     parts = [
         (read_headers(head.decode()) | {"message-id": "m"}, body) for head, body in to_parts("/queue/q", summary, data)
     ]
-    record = Record(parts[0][0])
+    record = BranchRecord(parts[0][0])
     for headers, body in reversed(parts):
         with pytest.raises(pyxams.StorageError, match="missing"):
             record.data()

@@ -24,7 +24,7 @@ class Dispatcher(Protocol):
         """Hand one message to its consumer, if one is ready."""
 
 
-class Line:
+class KombuConnection:
     def __init__(self, client: Any) -> None:
         self.client = client
         self.channels: list[Dispatcher] = []
