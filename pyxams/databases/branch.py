@@ -3,20 +3,18 @@
 import threading
 import time
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, NoReturn, TypeVar
+from typing import Any, NoReturn, Protocol, TypeVar
 
 from pyxams.databases import statements
 from pyxams.databases.deadlines import deadlines
 from pyxams.databases.link import GRACE, DatabaseLink, NoAnswerError, RefusedError
 from pyxams.databases.statements import Effect
+from pyxams.databases.url import DatabaseUrl
 from pyxams.errors import Error, TransactionStateError
 from pyxams.xa import codes
 from pyxams.xa.codes import XAError
 from pyxams.xa.states import State
 from pyxams.xa.xid import Xid
-
-if TYPE_CHECKING:
-    from pyxams.databases.database import Database
 
 _T = TypeVar("_T")
 
@@ -27,8 +25,21 @@ def refuse_ending(what: str) -> NoReturn:
     )
 
 
+class Lender(Protocol):
+    """The database, as a branch needs it."""
+
+    url: DatabaseUrl
+    driver: type
+    branches: "dict[Xid, DatabaseBranch]"
+    voted_yes: bool
+
+    def give_back(self, link: DatabaseLink) -> None: ...
+
+    def forget_facts(self) -> None: ...
+
+
 class DatabaseBranch:
-    def __init__(self, database: "Database", xid: Xid, link: DatabaseLink, timeout: float) -> None:
+    def __init__(self, database: Lender, xid: Xid, link: DatabaseLink, timeout: float) -> None:
         self.xid = xid
         self.link = link
         self.database = database
@@ -54,7 +65,7 @@ class DatabaseBranch:
         self.changed_settings: dict[str, Any] = {}
         self._timeout = timeout
         self._working = threading.RLock()
-        self._last_error: BaseException | None = None
+        self.last_error: BaseException | None = None
         self._saved_after_failure = False
         self._interrupted = self._stopped = False
         self._savepoints = 0
@@ -107,7 +118,7 @@ class DatabaseBranch:
     def note(self, error: BaseException) -> None:
         # Later statements only say that the transaction has failed.
         if getattr(error, "sqlstate", None) != "25P02":
-            self._last_error = error
+            self.last_error = error
         # PostgreSQL keeps track itself, and knows of savepoints that we do not see.
         if self.failure is None and not self.link.has_failed():
             self.failure = error
@@ -120,11 +131,11 @@ class DatabaseBranch:
             code = codes.XA_RBCOMMFAIL if self.is_cut_off() else codes.XA_RBOTHER
             fault = XAError(code, f"the transaction of branch {self.xid} in {self.database.url} ended early")
         elif self.failure is not None or self.link.has_failed():
-            cause = self.failure or self._last_error or "its error was caught"
+            cause = self.failure or self.last_error or "its error was caught"
             fault = XAError(codes.XA_RBROLLBACK, f"a statement failed in branch {self.xid}: {cause}")
         else:
             return None
-        fault.__cause__ = self.failure or self._last_error
+        fault.__cause__ = self.failure or self.last_error
         return fault
 
     def has_worked(self) -> bool:
@@ -138,7 +149,7 @@ class DatabaseBranch:
 
     def is_cut_off(self) -> bool:
         """Whether the connection to a server was lost, other than by our own doing, or leads to no primary."""
-        if self._began_read_only and getattr(self._last_error, "sqlstate", None) == "25006":
+        if self._began_read_only and getattr(self.last_error, "sqlstate", None) == "25006":
             return True
         networked = self.database.url.kind != "sqlite"
         return networked and self.holds_link and not self._interrupted and self.link.fileno() is None

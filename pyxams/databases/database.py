@@ -1,4 +1,4 @@
-"""A database, with its idle connections and the branches that this process has in it."""
+"""A database, with its connections and the branches that this process has in it."""
 
 import contextlib
 import functools
@@ -8,16 +8,15 @@ import threading
 import time
 import weakref
 from collections.abc import Callable, Iterable
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import Any, TypeVar
 
+from pyxams.databases.branch import DatabaseBranch
 from pyxams.databases.deadlines import deadlines
 from pyxams.databases.link import DatabaseLink, NoAnswerError, RefusedError
+from pyxams.databases.pool import Pool, PoolLimits
 from pyxams.databases.url import DatabaseUrl
 from pyxams.errors import ConnectionLostError, Error, UsageError
 from pyxams.xa.xid import Xid
-
-if TYPE_CHECKING:
-    from pyxams.databases.branch import DatabaseBranch
 
 logger = logging.getLogger("pyxams.manager")
 
@@ -51,12 +50,14 @@ def _dialect(kind: str) -> Any:
 class Database:
     """Connects only when asked. A `private` one runs nothing but our own statements."""
 
-    def __init__(self, url: DatabaseUrl, *, timeout: float = 30.0, private: bool = False) -> None:
+    def __init__(
+        self, url: DatabaseUrl, *, timeout: float = 30.0, private: bool = False, limits: PoolLimits | None = None
+    ) -> None:
         self.url = url
         self.branches: dict[Xid, DatabaseBranch] = {}
         # Whether the last branch that was asked to prepare had written, and did.
         self.voted_yes = False
-        self._timeout = timeout
+        self.timeout = timeout
         self._private = private
         self._dialect = _dialect(url.kind)
         self._dialect.check(url)
@@ -66,10 +67,10 @@ class Database:
         # Each is called with a link before its branch begins, and configures it if it has not yet.
         self.setups: Iterable[Callable[[DatabaseLink], None]] = ()
         self._warned = False
-        self._idle: list[DatabaseLink] = []
-        # By thread, the idle link that has begun its next transaction.
+        self.pool = Pool(url, self.connect, limits or PoolLimits())
+        # By thread, a link that has begun its next transaction. It stays lent meanwhile.
         self._ahead: dict[int, DatabaseLink] = {}
-        self._lock = threading.RLock()
+        self._lock = self.pool.lock
         self._returned = threading.Condition(self._lock)
         self._quiescing = False
         self._borrowers = 0
@@ -85,7 +86,7 @@ class Database:
     def connect(self) -> DatabaseLink:
         if self._closed:
             raise ConnectionLostError(f"the connections to {self.url} have been closed")
-        link: DatabaseLink = self._dialect(self.url, self._timeout, private=self._private)
+        link: DatabaseLink = self._dialect(self.url, self.timeout, private=self._private)
         # Links to a store that the URL no longer leads to are dropped, so that all answers come from one store.
         self._identity, self._can_prepare = link.identity, link.can_prepare
         return link
@@ -96,13 +97,14 @@ class Database:
             self.give_back(self.take())
         return self._can_prepare
 
-    def take(self) -> DatabaseLink:
+    def take(self, patience: float | None = None) -> DatabaseLink:
+        """For a transaction that has `patience` seconds left, or else for one request."""
         while True:
             with self._lock:
-                link = self._ahead.pop(threading.get_ident(), None) or (self._idle.pop() if self._idle else None)
-            if link is None:
-                return self.connect()
-            if link.identity == self._identity and link.is_reusable():
+                link = self._ahead.pop(threading.get_ident(), None)
+            link = link or self.pool.take(patience)
+            if link.is_new or (link.identity == self._identity and link.is_reusable()):
+                link.is_new = False
                 return link
             link.close()
 
@@ -131,14 +133,13 @@ class Database:
     def give_back(self, link: DatabaseLink) -> None:
         if link.closed or self._closed or not link.is_reusable():
             link.close()
-            return
-        with self._lock:
-            if (thread := link.ahead_for) is None:
-                self._idle.append(link)
-            elif self._ahead.setdefault(thread, link) is link:
-                deadlines.set(link, time.monotonic() + _UNCLAIMED, functools.partial(self._fall_back, thread, link))
+        elif (thread := link.ahead_for) is not None:
+            if self.pool.waiting or self._ahead.setdefault(thread, link) is not link:
+                self._end_ahead(link)
             else:
-                link.close()
+                deadlines.set(link, time.monotonic() + _UNCLAIMED, functools.partial(self._fall_back, thread, link))
+            return
+        self.pool.give_back(link, keep=not link.closed)
 
     def once(self, request: Callable[[DatabaseLink], _T]) -> _T:
         """Lend a link to `request`, with no second try."""
@@ -161,16 +162,16 @@ class Database:
 
     def ask(self, question: Callable[[DatabaseLink], _T]) -> _T:
         """Run what may safely run twice, since an idle connection may have died unnoticed."""
-        if self._idle or self._ahead:
+        if self.pool.idle or self._ahead:
             with contextlib.suppress(NoAnswerError):
                 return self.once(question)
         return self.once(question)
 
     def drop_idle(self) -> None:
         with self._lock:
-            idle, self._idle, self._ahead = [*self._idle, *self._ahead.values()], [], {}
-        for link in idle:
-            link.close()
+            while self._ahead:
+                self._ahead.popitem()[1].close()
+            self.pool.drop_idle()
 
     def close(self) -> None:
         """Prepared branches stay in the database. The others roll back."""
@@ -186,11 +187,14 @@ class Database:
             if self._ahead.get(thread) is not link:
                 return
             del self._ahead[thread]
+        self._end_ahead(link)
+
+    def _end_ahead(self, link: DatabaseLink) -> None:
         with contextlib.suppress(Error):
             link.fall_back()
         self.give_back(link)
 
-    def _quiesce(self) -> None:
+    def quiesce(self) -> None:
         self._lock.acquire()
         self._quiescing = True
         self._returned.wait_for(lambda: not self._borrowers, 5)
@@ -202,13 +206,13 @@ def _before_fork() -> None:
     """With an SQLite file open across a fork, the child believes that it holds locks which it does not."""
     _one_fork.acquire()
     for database in list(_files):
-        database._quiesce()
+        database.quiesce()
         _forking.append(database)
 
 
 def _after_fork() -> None:
     while _forking:
-        _forking.pop()._lock.release()
+        _forking.pop().pool.lock.release()
     _one_fork.release()
 
 

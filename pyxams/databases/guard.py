@@ -3,7 +3,7 @@
 import contextlib
 import functools
 from collections.abc import Callable, Iterator
-from typing import Any, NoReturn
+from typing import Any, NamedTuple, NoReturn
 
 from pyxams.databases.branch import DatabaseBranch, refuse_ending
 from pyxams.databases.statements import Effect
@@ -53,31 +53,51 @@ def _in_branch(branch: DatabaseBranch, call: Callable[..., Any], *arguments: Any
     return _watched(branch, call, *arguments, **options)
 
 
+class _Gate(NamedTuple):
+    """What a connection and its cursors share. Each of them passes for the driver's, and so shows no name of ours."""
+
+    current: Callable[[], DatabaseBranch]
+    watch: Callable[[str], None] | None
+
+    def run(
+        self, branch: DatabaseBranch, target: Any, method: str, arguments: tuple[Any, ...], options: dict[str, Any]
+    ) -> Any:
+        sql = arguments[0] if arguments else options.get("query", options.get("sql", options.get("statement", "")))
+        if not isinstance(sql, str):
+            composed = hasattr(sql, "as_string")
+            sql = (
+                sql.decode("latin-1") if isinstance(sql, bytes) else sql.as_string(branch.link.raw) if composed else ""
+            )
+        if self.watch is not None:
+            self.watch(sql)
+        return branch.statement(sql, getattr(target, method), *arguments, **options)
+
+
 class GuardedConnection:
     """Stands for the connection of whichever branch `current` gives at each call.
 
     It passes for an instance of `driver`. `watch` is told each statement, or "" where the text is not known.
     """
 
-    __slots__ = ("_current", "_driver", "_watch")
-    _current: Callable[[], DatabaseBranch]
+    __slots__ = ("_driver", "_gate")
+    _gate: _Gate
     _driver: type
-    _watch: Callable[[str], None] | None
 
     def __init__(
         self, current: Callable[[], DatabaseBranch], driver: type, watch: Callable[[str], None] | None = None
     ) -> None:
-        object.__setattr__(self, "_current", current)
+        object.__setattr__(self, "_gate", _Gate(current, watch))
         object.__setattr__(self, "_driver", driver)
-        object.__setattr__(self, "_watch", watch)
 
     @property  # type: ignore[misc]
     def __class__(self) -> type:
         return self._driver
 
     def cursor(self, *arguments: Any, **options: Any) -> "GuardedCursor":
-        branch = self._current()
-        return GuardedCursor(self, branch, branch.work(Effect.WORK, branch.link.raw.cursor, *arguments, **options))
+        branch = self._gate.current()
+        return GuardedCursor(
+            self, self._gate, branch, branch.work(Effect.WORK, branch.link.raw.cursor, *arguments, **options)
+        )
 
     def execute(self, *arguments: Any, **options: Any) -> "GuardedCursor":
         return self._shortcut("execute", arguments, options)
@@ -86,12 +106,12 @@ class GuardedConnection:
         return self._shortcut("executemany", arguments, options)
 
     def query(self, *arguments: Any, **options: Any) -> Any:
-        branch = self._current()
-        return self._run(branch, branch.link.raw, "query", arguments, options)
+        branch = self._gate.current()
+        return self._gate.run(branch, branch.link.raw, "query", arguments, options)
 
     def ping(self, reconnect: bool = False) -> None:
         """Never reconnects, since a new connection would be outside the branch."""
-        branch = self._current()
+        branch = self._gate.current()
         branch.work(Effect.WORK, branch.link.raw.ping, False)
 
     @property
@@ -103,7 +123,7 @@ class GuardedConnection:
             return lambda *arguments, **options: refuse_ending(f"{name}()")
         if name.startswith("__"):
             raise AttributeError(name)
-        branch = self._current()
+        branch = self._gate.current()
         value = getattr(branch.link.raw, name)
         if value is None or isinstance(value, type | str | bytes | int | float):
             return value
@@ -116,7 +136,7 @@ class GuardedConnection:
     def __setattr__(self, name: str, value: Any) -> None:
         if name in _ENDING_SETTINGS:
             refuse_ending(f"setting {name}")
-        branch = self._current()
+        branch = self._gate.current()
         before = getattr(branch.link.raw, name)
         setattr(branch.link.raw, name, value)
         # The connection serves other transactions next.
@@ -129,34 +149,23 @@ class GuardedConnection:
         """Never reached."""
 
     def _shortcut(self, method: str, arguments: tuple[Any, ...], options: dict[str, Any]) -> "GuardedCursor":
-        branch = self._current()
+        branch = self._gate.current()
         cursor = branch.work(Effect.WORK, branch.link.raw.cursor)
-        guarded = GuardedCursor(self, branch, cursor)
-        self._run(branch, cursor, method, arguments, options)
+        guarded = GuardedCursor(self, self._gate, branch, cursor)
+        self._gate.run(branch, cursor, method, arguments, options)
         return guarded
-
-    def _run(
-        self, branch: DatabaseBranch, target: Any, method: str, arguments: tuple[Any, ...], options: dict[str, Any]
-    ) -> Any:
-        sql = arguments[0] if arguments else options.get("query", options.get("sql", options.get("statement", "")))
-        if not isinstance(sql, str):
-            composed = hasattr(sql, "as_string")
-            sql = (
-                sql.decode("latin-1") if isinstance(sql, bytes) else sql.as_string(branch.link.raw) if composed else ""
-            )
-        if self._watch is not None:
-            self._watch(sql)
-        return branch.statement(sql, getattr(target, method), *arguments, **options)
 
 
 class GuardedCursor:
-    __slots__ = ("_branch", "_cursor", "connection")
+    __slots__ = ("_branch", "_cursor", "_gate", "connection")
     _branch: DatabaseBranch
     _cursor: Any
+    _gate: _Gate
     connection: GuardedConnection
 
-    def __init__(self, connection: GuardedConnection, branch: DatabaseBranch, cursor: Any) -> None:
+    def __init__(self, connection: GuardedConnection, gate: _Gate, branch: DatabaseBranch, cursor: Any) -> None:
         object.__setattr__(self, "connection", connection)
+        object.__setattr__(self, "_gate", gate)
         object.__setattr__(self, "_branch", branch)
         object.__setattr__(self, "_cursor", cursor)
         branch.link.track(cursor)
@@ -169,8 +178,8 @@ class GuardedCursor:
 
     def callproc(self, *arguments: Any, **options: Any) -> Any:
         branch = self._own_branch()
-        if self.connection._watch is not None:
-            self.connection._watch("")
+        if self._gate.watch is not None:
+            self._gate.watch("")
         return branch.statement("", self._cursor.callproc, *arguments, **options)
 
     def executescript(self, *arguments: Any) -> NoReturn:
@@ -218,12 +227,12 @@ class GuardedCursor:
         setattr(self._cursor, name, value)
 
     def _own_branch(self) -> DatabaseBranch:
-        if not self._branch.active or self.connection._current() is not self._branch:
+        if not self._branch.active or self._gate.current() is not self._branch:
             raise TransactionStateError("this cursor belongs to another transaction; make a new one")
         return self._branch
 
     def _statement(self, method: str, arguments: tuple[Any, ...], options: dict[str, Any]) -> Any:
-        result = self.connection._run(self._own_branch(), self._cursor, method, arguments, options)
+        result = self._gate.run(self._own_branch(), self._cursor, method, arguments, options)
         return self if result is self._cursor else result
 
     def _call(self, method: Callable[..., Any], *arguments: Any, **options: Any) -> Any:

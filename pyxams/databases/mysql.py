@@ -222,7 +222,7 @@ class MysqlLink(DatabaseLink):
         with contextlib.suppress(Error), contextlib.closing(MysqlLink(self._url, 2.0, private=True)) as other:
             [(_, uptime)] = other.execute("SHOW GLOBAL STATUS LIKE 'Uptime'")
             # Behind a proxy, on another server or after a restart, the number may be someone else's.
-            same_life = other._address == self._address and int(uptime) + 1 >= time.monotonic() - self._born
+            same_life = other.address == self.address and int(uptime) + 1 >= time.monotonic() - self._born
             if same_life and self._session == self.raw.thread_id():
                 other.execute(f"KILL CONNECTION {self._session}")
 
@@ -237,7 +237,7 @@ class MysqlLink(DatabaseLink):
         if not self.raw.get_autocommit():
             self.execute("SET autocommit = 1")
         self.raw.autocommit_mode = True
-        [(version, database, session, *self._address)] = self._texts(
+        [(version, database, session, *self.address)] = self._texts(
             "SELECT VERSION(), COALESCE(DATABASE(), ''), CONNECTION_ID(), @@hostname, @@port"
         )
         self._mariadb, self._session = "MariaDB" in version, int(session)

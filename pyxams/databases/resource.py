@@ -79,14 +79,14 @@ class DatabaseResource(Timed):
         states.advance(xid, State(found.state) if found else State.UNKNOWN, Call.FORGET)
 
     def recover(self, flags: int = codes.TMSTARTRSCAN | codes.TMENDRSCAN) -> list[Xid]:
-        return list(self._prepared()) if states.starts_scan(flags) else []
+        return list(self.prepared_ages()) if states.starts_scan(flags) else []
 
     def find(self, xid: Xid) -> BranchInfo | None:
         states.check_xid(xid)
         branch = self.database.branches.get(xid)
         if branch is not None and not branch.prepared:
             return BranchInfo(xid=xid, state=branch.state.value, age_seconds=time.monotonic() - branch.began)
-        ages = self._prepared()
+        ages = self.prepared_ages()
         return BranchInfo(xid=xid, state=State.PREPARED.value, age_seconds=ages[xid]) if xid in ages else None
 
     def is_same_rm(self, other: XAResource) -> bool:
@@ -110,7 +110,7 @@ class DatabaseResource(Timed):
         if self.database.url.kind != "mysql" or not evidence:
             return False
         try:
-            return xid in self._prepared() or bool(self._ask(lambda link: link.fate(evidence)))
+            return xid in self.prepared_ages() or bool(self._ask(lambda link: link.fate(evidence)))
         except XAError as error:
             if error.code != codes.XA_HEURHAZ:
                 raise
@@ -132,7 +132,7 @@ class DatabaseResource(Timed):
         for last_try in (False, True):
             link = None
             try:
-                link = self.database.take()
+                link = self.database.take(self._timeout)
                 self.database.begin(link, xid, self._timeout)
                 break
             except BaseException as error:
@@ -185,7 +185,7 @@ class DatabaseResource(Timed):
             with branch.lock:
                 if branch.holds_link and not branch.prepared:
                     return step(branch, call)
-        states.advance(xid, State.PREPARED if xid in self._prepared() else State.UNKNOWN, call)
+        states.advance(xid, State.PREPARED if xid in self.prepared_ages() else State.UNKNOWN, call)
         raise AssertionError(call)
 
     def _finish(self, xid: Xid, call: Call) -> None:
@@ -217,7 +217,7 @@ class DatabaseResource(Timed):
             raise branch.doom
         return here
 
-    def _prepared(self) -> dict[Xid, float | None]:
+    def prepared_ages(self) -> dict[Xid, float | None]:
         ours = [xid for xid, branch in list(self.database.branches.items()) if branch.prepared]
         listed = self._ask(lambda link: link.prepared())
         for xid in ours:

@@ -97,7 +97,7 @@ class _Joined:
         self._savepoints = Savepoints(top)
         self._hooks_before: dict[Level, int] = {}
         self._hooks: list[Any] = []
-        self._database = Borrowed(resource.database.url, resource.database._timeout, connection)
+        self._database = Borrowed(resource.database.url, resource.database.timeout, connection)
         try:
             self._branch = unit.database(resource, DatabaseResource(self._database))
         except BaseException:
@@ -120,7 +120,7 @@ class _Joined:
         """After set_rollback(True) Django rolls back in silence. An error that was swallowed is worth raising."""
         connection, branch = self._connection, self._branch
         unit = self._unit
-        trouble = branch._last_error or branch.doom or unit.levels[0].doom or unit.overdue()
+        trouble = branch.last_error or branch.doom or unit.levels[0].doom or unit.overdue()
         return bool(connection.needs_rollback) and trouble is None and branch.link.is_open()
 
     def release_savepoints(self) -> None:
@@ -140,7 +140,7 @@ class _Joined:
             del self._connection.run_on_commit[count:]
             if not self._connection.closed_in_transaction:
                 self._connection.needs_rollback = False
-                self._branch._last_error = None
+                self._branch.last_error = None
 
     def finish(self, status: str) -> None:
         connection = self._connection

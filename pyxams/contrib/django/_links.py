@@ -22,7 +22,7 @@ class Borrowed(Database):
         self.block: Any = None
         self.link: DatabaseLink | None = None
 
-    def take(self) -> DatabaseLink:
+    def take(self, patience: float | None = None) -> DatabaseLink:
         self.end()
         try:
             return self._borrow()
@@ -61,7 +61,7 @@ class Borrowed(Database):
             connection.close_if_health_check_failed()
             connection.ensure_connection()
             kind = _BorrowedSqlite if self.url.kind == "sqlite" else _postgresql()
-            self.link = link = kind(self.url, self._timeout, private=False, raw=connection.connection)
+            self.link = link = kind(self.url, self.timeout, private=False, raw=connection.connection)
         except (db.Error, ConnectionLostError) as error:
             with contextlib.suppress(db.Error):
                 connection.close()

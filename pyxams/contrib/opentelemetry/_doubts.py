@@ -79,7 +79,7 @@ def _prepared(xa: Any) -> dict[Xid, float | None]:
     if isinstance(xa, BrokerResource):
         return {info.xid: info.age_seconds for info in xa._dialer.transport().branches()}
     if isinstance(xa, DatabaseResource):
-        return xa._prepared()
+        return xa.prepared_ages()
     return dict.fromkeys(xa.recover(codes.TMSTARTRSCAN | codes.TMENDRSCAN))
 
 

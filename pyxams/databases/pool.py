@@ -1,0 +1,138 @@
+"""A database's connections: lent in turn, up to a limit, and closed when they have long been idle."""
+
+import math
+import re
+import threading
+import time
+import weakref
+from collections import deque
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from pyxams.databases.link import DatabaseLink
+from pyxams.databases.url import DatabaseUrl
+from pyxams.errors import ConnectionLostError
+
+IDLE_SECONDS = 5.0
+# Beyond the size, for our own requests. Every transaction may be waiting for a lock that one of these releases.
+_RESERVE = 2
+# How long a server's refusal of one more connection is taken for its limit.
+_FULL_SECONDS = 5.0
+_FULL = re.compile(r"too many (clients|connections)|connection slots|max_user_connections", re.IGNORECASE)
+
+
+@dataclass(frozen=True, slots=True)
+class PoolLimits:
+    size: int = 16
+    timeout: float = 30.0
+    # The size is our own guess, which gives way where the application plainly needs more.
+    stretches: bool = True
+
+
+class Pool:
+    def __init__(self, url: DatabaseUrl, connect: Callable[[], DatabaseLink], limits: PoolLimits) -> None:
+        self.lock = threading.RLock()
+        self.idle: list[tuple[DatabaseLink, float]] = []
+        self.waiting: deque[threading.Condition] = deque()
+        self._url = url
+        self._connect = connect
+        self._limits = limits
+        self._workers = 0
+        # With the thread that took each. Weak, so that one which an interrupt made us lose frees its place.
+        self._lent: weakref.WeakKeyDictionary[DatabaseLink, int] = weakref.WeakKeyDictionary()
+        self._connecting = 0
+        self._server_limit, self._server_limit_until = 0, -math.inf
+
+    def make_room(self, workers: int) -> None:
+        """For threads that are each to have a connection, or with a negative number no longer."""
+        with self.lock:
+            self._workers += workers * self._limits.stretches
+
+    def take(self, patience: float | None) -> DatabaseLink:
+        """For a transaction that has `patience` seconds left, or with None for one request of our own."""
+        wait = self._limits.timeout if patience is None else min(patience, self._limits.timeout)
+        deadline, connecting = time.monotonic() + wait, 0
+        while True:
+            try:
+                with self.lock:
+                    if (self.waiting and patience is not None) or not self._has_room(own=patience is None):
+                        self._queue(deadline, wait, own=patience is None)
+                    if self.idle:
+                        self._lent[link := self.idle.pop()[0]] = threading.get_ident()
+                        return link
+                    self._connecting += (connecting := 1)
+                link = self._connect()
+                with self.lock:
+                    self._lent[link] = threading.get_ident()
+                return link
+            except ConnectionLostError as error:
+                with self.lock:
+                    others = len(self._lent) + len(self.idle) + self._connecting - 1
+                    if not (connecting and others and _FULL.search(str(error))) or time.monotonic() >= deadline:
+                        raise
+                    # Ours will come back, so wait for those.
+                    self._server_limit, self._server_limit_until = others, time.monotonic() + _FULL_SECONDS
+            finally:
+                if connecting:
+                    with self.lock:
+                        self._connecting -= 1
+                        connecting = 0
+                        self._call_next()
+
+    def give_back(self, link: DatabaseLink, *, keep: bool) -> None:
+        now = time.monotonic()
+        with self.lock:
+            self._lent.pop(link, None)
+            self._call_next()
+            if keep:
+                self.idle.append((link, now))
+
+    def trim(self) -> None:
+        """The newest stays, for the next transaction."""
+        # Closed under the lock, since a fork must find no SQLite file open.
+        with self.lock:
+            while len(self.idle) > 1 and time.monotonic() - self.idle[0][1] > IDLE_SECONDS:
+                self.idle.pop(0)[0].close()
+
+    def drop_idle(self) -> None:
+        with self.lock:
+            while self.idle:
+                self.idle.pop()[0].close()
+
+    def _has_room(self, *, own: bool) -> bool:
+        size = self._limits.size + self._workers
+        limit = size + _RESERVE * own
+        if time.monotonic() < self._server_limit_until:
+            limit = min(limit, max(1, self._server_limit - (not own)))
+        if len(self._lent) + self._connecting < limit:
+            return True
+        takers = [thread for link, thread in list(self._lent.items()) if not link.closed]
+        # Tasks of one loop, or suspended transactions: a thread that has them all would wait for itself.
+        alone = self._limits.stretches and limit >= size and takers.count(threading.get_ident()) >= size
+        return alone or len(takers) + self._connecting < limit
+
+    def _queue(self, deadline: float, wait: float, *, own: bool) -> None:
+        turn = threading.Condition(self.lock)
+        try:
+            (self.waiting.appendleft if own else self.waiting.append)(turn)
+            while self.waiting[0] is not turn or not self._has_room(own=own):
+                if (left := deadline - time.monotonic()) <= 0:
+                    raise ConnectionLostError(
+                        f"all {len(self._lent)} connections to {self._url} are in use, and none came free in "
+                        f"{wait:.3g} s; {self._cure()}"
+                    )
+                # Nobody calls when a lost connection frees its place.
+                turn.wait(min(left, 0.5))
+        finally:
+            if turn in self.waiting:
+                self.waiting.remove(turn)
+            self._call_next()
+
+    def _cure(self) -> str:
+        if time.monotonic() < self._server_limit_until:
+            return "the server allows no more"
+        return "end transactions sooner, or raise the resource's pool_size or pool_timeout"
+
+    def _call_next(self) -> None:
+        if self.waiting:
+            self.waiting[0].notify()
