@@ -6,7 +6,8 @@ from collections.abc import Iterator, Mapping
 from typing import Any
 
 from pyxams.client.connection import connect
-from pyxams.manager.manager import TransactionManager
+from pyxams.client.session import transacted
+from pyxams.manager.manager import TransactionManager, runtime_of
 from pyxams.manager.recovery.findings import LEAVE, WAIT, Finding
 
 
@@ -35,7 +36,7 @@ class BetweenBrokers:
     def transaction(self) -> Iterator[None]:
         with self._manager.transaction():
             # Enlisted first, the target votes first. So its refusal leaves the source's messages in their places.
-            with self.target._transacted.working():
+            with transacted(self.target).working():
                 pass
             yield
 
@@ -45,7 +46,7 @@ class BetweenBrokers:
         while True:
             findings = self._manager.recover()
             # Another move may share the log. Its branches are its own to finish, unlike those of this process.
-            mine = self._manager._open().active
+            mine = runtime_of(self._manager).active
             left = [each for each in findings if not each.done and (each.action != LEAVE or each.transaction in mine)]
             if not any(each.action in (WAIT, LEAVE) for each in left) or time.monotonic() >= deadline:
                 return left

@@ -1,26 +1,27 @@
 """Another tool's savepoints, each kept as a child transaction so that it covers messages as well as rows."""
 
 from pyxams.errors import TransactionStateError
-from pyxams.manager.transactions.transaction import Transaction
+from pyxams.manager.transactions import nesting
+from pyxams.manager.transactions.managed import Level, ManagedTransaction
+from pyxams.manager.transactions.transaction import handle_of
 
 
 class Savepoints:
     """A stack of names. As in SQL, a name that is used twice means its later use."""
 
-    def __init__(self, top: Transaction) -> None:
-        self._unit = top._unit
-        self._children: list[tuple[object, Transaction]] = []
+    def __init__(self, managed: ManagedTransaction) -> None:
+        self._managed = managed
+        self._children: list[tuple[object, Level]] = []
 
     def create(self, name: object) -> None:
-        with self._unit.lock:
-            self._children.append((name, Transaction(self._unit)))
+        self._children.append((name, nesting.enter(self._managed)))
 
     def roll_back_to(self, name: object) -> None:
         """The savepoint stays, and can be rolled back to again."""
         position = self._find(name)
         child = self._children[position][1]
         del self._children[position:]
-        child.rollback()
+        handle_of(child).rollback()
         self.create(name)
 
     def release(self, name: object) -> None:
@@ -32,19 +33,19 @@ class Savepoints:
     def _release_from(self, position: int) -> None:
         while len(self._children) > position:
             _, child = self._children.pop()
-            if not child._is_open:
+            if not child.is_open:
                 continue
             # A fault passes up to the savepoint that is being released, so that all of that is undone and not a part.
             try:
-                child.commit()
+                handle_of(child).commit()
             except Exception as error:
                 if len(self._children) == position:
                     raise
-                self._unit.doom(error)
+                self._managed.doom(error)
 
     def _find(self, name: object) -> int:
         for position in reversed(range(len(self._children))):
             known, child = self._children[position]
-            if known == name and child._is_open:
+            if known == name and child.is_open:
                 return position
-        raise TransactionStateError(f"transaction {self._unit.id} has no savepoint {name}, or has it no longer")
+        raise TransactionStateError(f"transaction {self._managed.id} has no savepoint {name}, or has it no longer")

@@ -8,7 +8,7 @@ import transaction as zope
 from pyxams.contrib._savepoints import Savepoints
 from pyxams.errors import HeuristicError, OutcomeUnknownError, TransactionStateError, causes
 from pyxams.manager.manager import TransactionManager
-from pyxams.manager.transactions.transaction import Transaction
+from pyxams.manager.transactions.transaction import Transaction, level_of
 
 __all__ = ["join"]
 
@@ -46,7 +46,8 @@ class _DataManager:
         self.top = top
         self.transaction_manager = manager
         self._tm = tm
-        self._savepoints = Savepoints(top)
+        self._level = level_of(top)
+        self._savepoints = Savepoints(self._level.managed)
         self._voting = False
         top.before_completion(self._check_voting)
 
@@ -58,8 +59,7 @@ class _DataManager:
 
     def commit(self, outer: Any) -> None:
         """Refuse now if we already must, since some data managers commit for good when they vote."""
-        unit = self.top._unit
-        with contextlib.suppress(Exception), unit.dooming():
+        with contextlib.suppress(Exception), self._level.managed.dooming():
             self._savepoints.release_all()
         if self.top.status != "active":
             self.tpc_vote(outer)
@@ -74,7 +74,7 @@ class _DataManager:
     def abort(self, outer: Any) -> None:
         """Also called after a commit, and when a savepoint from before the join is rolled back to."""
         outer.set_data(self._tm, None)
-        if self.top._is_open:
+        if self._level.is_open:
             self.top.rollback()
 
     tpc_abort = abort

@@ -10,17 +10,16 @@ from typing import Any, Self, overload
 from pyxams.calls import check_plain
 from pyxams.client.redelivery import RedeliveryPolicy
 from pyxams.client.session import Session
-from pyxams.databases.guard import GuardedConnection
 from pyxams.errors import TransactionStateError, UsageError
 from pyxams.manager.config import settings
 from pyxams.manager.recovery import recovery
 from pyxams.manager.recovery.findings import Finding
-from pyxams.manager.resources.named import ForeignResource, QueueResource, SqlResource
-from pyxams.manager.transactions import moving
+from pyxams.manager.transactions import current, ending, enlisting, moving, nesting
 from pyxams.manager.transactions.coordinator import Coordinator
+from pyxams.manager.transactions.managed import Level
 from pyxams.manager.transactions.runtime import Runtime
 from pyxams.manager.transactions.scope import Function, Scope
-from pyxams.manager.transactions.transaction import Transaction
+from pyxams.manager.transactions.transaction import Transaction, handle_of
 from pyxams.manager.workers.consume import Consumption
 from pyxams.message import destination as destinations
 from pyxams.message.destination import Destination, Topic
@@ -104,17 +103,14 @@ class TransactionManager:
 
     def begin(self, timeout: float | None = None, *, nested: bool = False) -> Transaction:
         """Begin a transaction in this thread or task. With `nested`, it is a child of the current one, if any."""
-        runtime = self._open()
-        if (unit := runtime.holders.current()) is None:
-            transaction = runtime.begin(timeout)
-            runtime.holders.bind(transaction._unit)
-            return transaction
-        if not nested:
-            raise TransactionStateError(f"transaction {unit.id} is under way; for a child of it, pass nested=True")
-        if timeout:
-            raise UsageError("a child has its parent's timeout, and takes none of its own")
-        with unit.lock:
-            return Transaction(unit)
+        level = None
+        try:
+            level = self._begin(timeout, nested)
+            return handle_of(level)
+        except BaseException as error:
+            if level is not None:
+                ending.clear_up(level, error)
+            raise
 
     @overload
     def transaction(self, timeout: Function, /) -> Function: ...
@@ -136,44 +132,51 @@ class TransactionManager:
         if wait is not None:
             settings.seconds("wait", wait)
         if token is None:
-            return Scope(lambda: self.begin(timeout, nested=nested), wait, resumed=False)
+            return Scope(lambda: self._begin(timeout, nested), wait, resumed=False)
         if timeout or nested or wait is not None:
             raise UsageError("a resumed transaction takes no timeout, nested or wait")
-        return Scope(lambda: self.resume(token), None, resumed=True)
+        return Scope(lambda: self._resume(token), None, resumed=True)
 
     def current(self) -> Transaction | None:
-        """The innermost transaction of this thread or asyncio task."""
-        unit = self._runtime.holders.current() if self._runtime else None
-        return unit.levels[-1].transaction if unit else None
+        """The innermost transaction that this thread, greenlet or task has begun or resumed."""
+        return handle_of(level) if (level := self._innermost()) else None
 
     def commit(self, *, wait: float | None = None) -> None:
         """Commit the current transaction."""
-        self._current("commit").commit(wait=wait)
+        try:
+            handle_of(self._current("commit")).commit(wait=wait)
+        except BaseException as error:
+            self._clear_up(error)
+            raise
 
     def rollback(self, *, wait: float | None = None) -> None:
         """Roll back the current transaction."""
-        self._current("roll back").rollback(wait=wait)
+        try:
+            handle_of(self._current("roll back")).rollback(wait=wait)
+        except BaseException as error:
+            self._clear_up(error)
+            raise
 
     def set_rollback_only(self) -> None:
         """Make a rollback the only outcome of the current transaction."""
-        self._current("mark").set_rollback_only()
+        handle_of(self._current("mark")).set_rollback_only()
 
     def suspend(self) -> str:
         """Leave the current transaction, and give a token for `resume`. In another process than its first, vote."""
-        return moving.suspend(self._current("suspend")._unit)
+        return moving.suspend(self._current("suspend").managed)
 
     def resume(self, token: str) -> Transaction:
         """Make a suspended transaction current here. In another process, take part in it until `suspend`."""
-        return moving.resume(self._open(), token)
+        return handle_of(self._resume(token))
 
     def session(self, name: str) -> Session:
         """This thread's session with a broker. It sends and receives in the current transaction, and only there."""
-        resource = self._broker(name)
+        resource, level = enlisting.broker(self._open(), name), self._innermost()
         try:
-            return resource.session()
+            return resource.session(reserve=level is None)
         except BaseException as error:
-            if self._runtime is not None and (unit := self._runtime.holders.current()) is not None:
-                unit.fail(error)
+            if level is not None:
+                level.managed.fail(error)
             raise
 
     def connection(self, name: str) -> Any:
@@ -182,18 +185,8 @@ class TransactionManager:
         For a resource that was given as an object, enlist that and return it.
         """
         runtime = self._open()
-        resource = runtime.resource(name)
-        if isinstance(resource, ForeignResource):
-            unit = runtime.require(name)
-            with unit.dooming():
-                xa = resource.for_this_thread()
-            unit.join(xa, name).explicit = True
-            return xa
-        if not isinstance(resource, SqlResource):
-            raise UsageError(f"{name} is a broker; use tm.session({name!r})")
-        if current := runtime.holders.current():
-            current.database(resource)
-        return GuardedConnection(lambda: runtime.require(name).database(resource), resource.database.driver)
+        now = current.of(runtime) is not None
+        return enlisting.connection(runtime, name, lambda: current.required(runtime, name), now=now)
 
     def coordinator(self) -> Coordinator:
         """An XAResource for a superior manager to enlist."""
@@ -230,7 +223,7 @@ class TransactionManager:
             )
         if timeout is not None:
             settings.seconds("timeout", timeout)
-        if runtime.holders.current() is not None:
+        if current.of(runtime) is not None:
             raise TransactionStateError("consume begins transactions of its own; call it outside any")
         if prefetch is None:
             # With several threads, one that fetched far ahead would leave the others idle.
@@ -238,7 +231,7 @@ class TransactionManager:
         subscription = {"destination": destination, "selector": selector, "prefetch": prefetch}
         consumption = Consumption(
             runtime=runtime,
-            resource=self._broker(resource),
+            resource=enlisting.broker(runtime, resource),
             subscription={**subscription, "redelivery": redelivery},
             handler=handler,
             batch_size=batch_size,
@@ -287,13 +280,38 @@ class TransactionManager:
             with contextlib.closing(Runtime(self._settings)) as runtime:
                 yield runtime
 
-    def _current(self, verb: str) -> Transaction:
-        self._open()
-        if (transaction := self.current()) is None:
-            raise TransactionStateError(f"there is no transaction to {verb} in this thread or task")
-        return transaction
+    def _begin(self, timeout: float | None, nested: bool) -> Level:
+        runtime = self._open()
+        if (managed := current.of(runtime)) is None:
+            return runtime.begin(timeout).top
+        if not nested:
+            raise TransactionStateError(f"transaction {managed.id} is under way; for a child of it, pass nested=True")
+        if timeout:
+            raise UsageError("a child has its parent's timeout, and takes none of its own")
+        return nesting.enter(managed)
 
-    def _broker(self, name: str) -> QueueResource:
-        if not isinstance(resource := self._open().resource(name), QueueResource):
-            raise UsageError(f"{name} is not a broker; use tm.connection({name!r})")
-        return resource
+    def _resume(self, token: str) -> Level:
+        runtime = self._open()
+        return moving.resume(runtime, runtime.working, token).top
+
+    def _innermost(self) -> Level | None:
+        managed = current.of(self._runtime) if self._runtime else None
+        return managed.levels[-1] if managed else None
+
+    def _clear_up(self, error: BaseException) -> None:
+        if level := self._innermost():
+            ending.clear_up(level, error)
+
+    def _current(self, verb: str) -> Level:
+        self._open()
+        if (level := self._innermost()) is None:
+            raise TransactionStateError(f"there is no transaction to {verb} in this thread or task")
+        return level
+
+
+def runtime_of(tm: TransactionManager) -> Runtime:
+    return tm._open()  # noqa: SLF001
+
+
+def settings_of(tm: TransactionManager) -> settings.Settings:
+    return tm._settings  # noqa: SLF001

@@ -135,7 +135,7 @@ def test_a_refused_commit_never_reads_as_a_rollback(classic, connect, out):
 def test_a_worker_stops_at_a_missing_right_and_blames_no_message(classic, unique, tmp_path, lack, monkeypatch):
     late = lack == "found after the opening"
     if late:
-        monkeypatch.setattr("pyxams.manager.resources.named.QueueResource.vet", lambda self: None)
+        monkeypatch.setattr("pyxams.manager.resources.brokers.NamedBroker.vet", lambda self: None)
     source, dead = f"{'shop' if late else 'inputs'}.{unique()}", f"shop.{unique()}"
     outside.put(classic, source, ["order"])
     policy = pyxams.RedeliveryPolicy(max_redeliveries=0, dead_letter_queue=dead)

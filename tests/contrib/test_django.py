@@ -151,7 +151,7 @@ def test_a_deferred_constraint_that_fails_at_commit_takes_back_the_prepared_mess
 def test_no_write_escapes_after_a_timeout_or_a_closed_connection(shop):
     with pytest.raises(pyxams.CannotCommitError, match="RBTIMEOUT"), atomic(timeout=0.3) as current:
         bill("late")
-        wait_for(lambda: all(each.sql.doom for each in current._unit.branches if each.sql))
+        wait_for(lambda: all(each.inspector.doom for each in current._managed.branches if each.inspector))
         with pytest.raises((pyxams.Error, django.db.Error)):
             Invoice.objects.create(body="later")
     with pytest.raises(pyxams.CannotCommitError), atomic():

@@ -157,7 +157,7 @@ def test_the_debug_log_names_every_branch(make_shop, caplog):
     tm = shop.open()
     with tm.transaction() as transaction:
         handle(tm, "one", shop.invoices)
-    db, mq = (branch.entry.xid for branch in transaction._unit.branches)
+    db, mq = (branch.entry.xid for branch in transaction._managed.branches)
     assert f"prepared {mq}" in caplog.messages
     assert f"transaction {transaction.id}: commit (db {db}, mq {mq})" in caplog.messages
 

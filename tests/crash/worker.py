@@ -11,6 +11,7 @@ import pyxams
 from pyxams.client.resource import BrokerResource
 from pyxams.databases.resource import DatabaseResource
 from pyxams.manager.log.log import Log
+from pyxams.manager.workers.overlap import Overlap
 from tests.manager.scripted import Scripted
 from tests.manager.shop import handle, insert
 
@@ -18,6 +19,11 @@ from tests.manager.shop import handle, insert
 class Application:
     def work(self, tm, order, invoices):
         handle(tm, order.body, invoices)
+
+
+class _VotingTogether(Overlap):
+    def finish_later(self, completion):
+        return False
 
 
 _OWNERS = {"app": Application, "mq": BrokerResource, "db": DatabaseResource, "log": Log}
@@ -57,7 +63,8 @@ def _transact(line, tm, plan):
         _check_in(line, ("received", order.body))
         Application().work(tm, order, plan["invoices"])
         if plan["busy"]:
-            transaction._unit.followed = tm._runtime.resources["db"].database.voted_yes = True
+            tm._runtime.resources["db"].database.voted_yes = True
+            _VotingTogether().serve(transaction._managed, next_is_here=True)
         if plan["course"] == "rollback":
             transaction.enlist(Scripted(prepare=_refuse))
 

@@ -5,6 +5,7 @@ from types import SimpleNamespace
 import pytest
 
 import pyxams
+from pyxams.manager.transactions import current
 from tests.manager.shop import insert
 from tests.support import outside
 from tests.xa.conformance import AnyConnection, Core, Heuristics, Join, ReadOnly, Suspend, Timeouts
@@ -16,9 +17,9 @@ def sessions_of(tm, write):
 
         def write_in_its_branch(token):
             # The suite writes from a thread other than the one that started the branch, or that started two.
-            holder = tm._runtime.holders.bind(unit := xa._last.unit)
+            binding = current.bind(xa._last.managed)
             write(token)
-            tm._runtime.holders.unbind(unit, holder)
+            binding.managed = None
 
         return SimpleNamespace(xa=xa, write=write_in_its_branch)
 

@@ -9,7 +9,7 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 import pyxams
-from pyxams.manager.transactions.managed import Unit
+from pyxams.manager.transactions.managed import ManagedTransaction
 from tests.manager.scripted import Scripted
 from tests.manager.shop import COMMITTED, UNTOUCHED, SqliteFile, handle, insert
 from tests.support import outside
@@ -160,18 +160,18 @@ def test_a_task_cannot_take_a_session_that_another_thread_is_just_entering(make_
     shop = make_shop("sqlite")
     tm = shop.open()
     session, first, second = tm.session("mq"), tm.coordinator(), tm.coordinator()
-    xid, check_working = pyxams.Xid(1, shop.name.encode()), Unit.check_working
+    xid, check_working = pyxams.Xid(1, shop.name.encode()), ManagedTransaction.check_working
     entering, taken, sent = threading.Event(), threading.Event(), threading.Event()
 
-    def linger(unit):
-        check_working(unit)
+    def linger(managed):
+        check_working(managed)
         if not entering.is_set():
             entering.set()
             taken.wait(0.5)
 
     def join_and_send():
         second.start(xid, pyxams.TMJOIN)
-        monkeypatch.setattr(Unit, "check_working", linger)
+        monkeypatch.setattr(ManagedTransaction, "check_working", linger)
         session.send(shop.invoices, "second")
         sent.set()
 
@@ -210,7 +210,7 @@ def test_threads_that_end_hand_their_connection_on(make_shop):
         thread = threading.Thread(target=request)
         thread.start()
         thread.join()
-        wait_for(lambda: not tm._runtime.resources["mq"]._seats)
+        wait_for(lambda: not tm._runtime.resources["mq"]._of_threads)
     assert (len(connections), shop.outcome()["invoices"]) == (1, ["one", "one"])
 
 

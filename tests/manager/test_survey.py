@@ -14,7 +14,7 @@ def test_a_transaction_shared_while_markers_are_read_stays_in_the_log(tm, log, m
     newcomer = pyxams.TransactionManager("plain", {}, log=log.url)
 
     def read_markers(self):
-        if self._runtime is looker:
+        if self._site is looker:
             newcomer.open().begin().enlist(Scripted())
             tokens.append(newcomer.suspend())
         return original(self)

@@ -14,7 +14,7 @@ from pyxams.databases.link import RefusedError
 from pyxams.errors import ConnectionLostError, Error, StorageError
 from pyxams.manager.log import lineage
 from pyxams.manager.log.ledger import Ledger
-from pyxams.manager.resources.named import SqlResource
+from pyxams.manager.resources.named import NamedDatabase
 from pyxams.manager.transactions.runtime import Runtime
 from pyxams.transports.stomp.journal import Journal
 
@@ -65,7 +65,7 @@ def check_last_resources(runtime: Runtime) -> Iterator[Result]:
     last = []
     for resource in runtime.resources.values():
         with contextlib.suppress(Error):
-            if isinstance(resource, SqlResource) and resource.is_last():
+            if isinstance(resource, NamedDatabase) and resource.is_last():
                 last.append(resource.name)
     if len(last) > 1:
         finding = f"{' and '.join(last)} do not prepare, and a transaction can use only one such database"

@@ -16,9 +16,10 @@ from pyxams.contrib.django._links import Borrowed
 from pyxams.databases.resource import DatabaseResource
 from pyxams.errors import Error, TransactionStateError, UsageError
 from pyxams.manager.log import records
-from pyxams.manager.resources.named import SqlResource
-from pyxams.manager.transactions.managed import Level
-from pyxams.manager.transactions.transaction import Transaction
+from pyxams.manager.resources.named import NamedDatabase
+from pyxams.manager.transactions import current, enlisting
+from pyxams.manager.transactions.managed import Level, ManagedTransaction
+from pyxams.manager.transactions.transaction import Transaction, level_of
 
 _SAVEPOINT = re.compile(r'(SAVEPOINT|RELEASE SAVEPOINT|ROLLBACK TO SAVEPOINT) "(\w+)"')
 
@@ -37,9 +38,9 @@ def atomic(function: Callable[..., Any] | None = None, /, *, timeout: float | No
 @contextlib.contextmanager
 def _block(timeout: float | None) -> Iterator[Transaction]:
     tm = _settings.manager()
-    if (current := tm.current()) is not None:
-        with db.transaction.atomic(join(current).alias):
-            yield tm.current() or current
+    if (outer := tm.current()) is not None:
+        with db.transaction.atomic(join(outer).alias):
+            yield tm.current() or outer
         return
     # Before the transaction begins, so that this mistake costs nothing.
     _check_outside(db.connections[_settings.alias()])
@@ -61,19 +62,19 @@ def _block(timeout: float | None) -> Iterator[Transaction]:
 
 def join(transaction: Transaction) -> "_Joined":
     """Make this thread's connection the last resource of the transaction, for as long as that lasts."""
-    unit = transaction._unit
-    for follower in unit.followers:
+    managed = level_of(transaction).managed
+    for follower in managed.followers:
         if isinstance(follower, _Joined):
             if follower.thread != threading.get_ident():
-                raise TransactionStateError(f"transaction {unit.id} has the Django connection of another thread")
+                raise TransactionStateError(f"transaction {managed.id} has the Django connection of another thread")
             return follower
     name = _settings.alias()
-    connection, resource = db.connections[name], unit.runtime.resources[name]
+    connection, resource = db.connections[name], managed.site.resources[name]
     _check_outside(connection)
-    if len(unit.levels) > 1 or unit.branch_of(resource) is not None:
+    if len(managed.levels) > 1 or id(resource) in managed.enlisted:
         raise TransactionStateError(f"atomic must come before any child transaction, and before connection({name!r})")
-    assert isinstance(resource, SqlResource)
-    return _Joined(transaction, resource, connection)
+    assert isinstance(resource, NamedDatabase)
+    return _Joined(managed, resource, connection)
 
 
 def _check_outside(connection: Any) -> None:
@@ -87,45 +88,46 @@ def _check_outside(connection: Any) -> None:
 class _Joined:
     """A follower of the transaction, and the wrapper through which each of Django's statements passes."""
 
-    def __init__(self, top: Transaction, resource: SqlResource, connection: Any) -> None:
+    def __init__(self, managed: ManagedTransaction, resource: NamedDatabase, connection: Any) -> None:
         self.alias: str = connection.alias
         self.thread = threading.get_ident()
         # An error in an on_commit hook is to reach the caller of atomic, as it does in Django.
         self.defers_hooks = False
-        self._unit = unit = top._unit
+        self._managed = managed
         self._connection = connection
-        self._savepoints = Savepoints(top)
+        self._savepoints = Savepoints(managed)
         self._hooks_before: dict[Level, int] = {}
         self._hooks: list[Any] = []
         self._database = Borrowed(resource.database.url, resource.database.timeout, connection)
         try:
-            self._branch = unit.database(resource, DatabaseResource(self._database))
+            self._branch = enlisting.database(managed, resource, DatabaseResource(self._database))
         except BaseException:
             self._database.end()
             raise
         # COPY and the driver's own cursors go round the wrapper.
         self._branch.used = True
         connection.execute_wrappers.insert(0, self)
-        unit.followers = [*unit.followers, self]
+        managed.followers = [*managed.followers, self]
 
     def __call__(self, execute: Callable[..., Any], sql: Any, params: Any, many: bool, context: Any) -> Any:
         text = sql if isinstance(sql, str) else ""
         if match := _SAVEPOINT.fullmatch(text):
             return self._move(*match.groups())
-        if self._unit.runtime.holders.current() is not self._unit:
-            raise TransactionStateError(f"Django's connection is in transaction {self._unit.id}, which is not current")
+        if current.of(self._managed.site) is not self._managed:
+            raise TransactionStateError(
+                f"Django's connection is in transaction {self._managed.id}, which is not current"
+            )
         return self._branch.statement(text, execute, sql, params, many, context)
 
     def was_told_to_roll_back(self) -> bool:
         """After set_rollback(True) Django rolls back in silence. An error that was swallowed is worth raising."""
         connection, branch = self._connection, self._branch
-        unit = self._unit
-        trouble = branch.last_error or branch.doom or unit.levels[0].doom or unit.overdue()
+        trouble = branch.last_error or branch.doom or self._managed.veto()
         return bool(connection.needs_rollback) and trouble is None and branch.link.is_open()
 
     def release_savepoints(self) -> None:
         """One made by hand may be left open, as in SQL. A fault in it is then the whole transaction's."""
-        with contextlib.suppress(Exception), self._unit.dooming():
+        with contextlib.suppress(Exception), self._managed.dooming():
             self._savepoints.release_all()
 
     def flush(self) -> None:
@@ -151,7 +153,7 @@ class _Joined:
             connection.execute_wrappers.remove(self)
             # The rows are committed whatever became of the other branches.
             committed = any(
-                each.sql is self._branch and each.outcome == records.COMMITTED for each in self._unit.branches
+                each.inspector is self._branch and each.outcome == records.COMMITTED for each in self._managed.branches
             )
             self._hooks = connection.run_on_commit if committed and status != records.ROLLED_BACK else []
             connection.run_on_commit = []

@@ -4,18 +4,16 @@ import contextlib
 import logging
 import sys
 from collections.abc import Iterable, Iterator
-from typing import TYPE_CHECKING, Any
 
-from pyxams.client.session import Session
+from pyxams.client.session import Session, transacted
 from pyxams.contrib.kombu.envelope import Envelope
 from pyxams.errors import TransactionStateError
-from pyxams.manager.transactions.current import current_units
+from pyxams.manager.resources.brokers import NamedBroker
+from pyxams.manager.transactions import current
+from pyxams.manager.transactions.managed import ManagedTransaction
 from pyxams.message.destination import Destination, Queue
 from pyxams.transports.interface import Transport
 from pyxams.transports.url import BrokerUrl, parse_url
-
-if TYPE_CHECKING:
-    from pyxams.manager.transactions.managed import Unit
 
 log = logging.getLogger("pyxams.kombu")
 
@@ -24,8 +22,8 @@ log = logging.getLogger("pyxams.kombu")
 def dooming() -> Iterator[None]:
     """A failure on the way to a publish makes the current transaction roll back, even if the caller swallows it."""
     with contextlib.ExitStack() as stack:
-        for unit in current_units():
-            stack.enter_context(unit.dooming())
+        for managed in current.of_any_manager():
+            stack.enter_context(managed.dooming())
         yield
 
 
@@ -35,30 +33,27 @@ class Joiner:
         self._transport = transport
         self._resource = resource
 
-    def transaction_for(self, envelope: Envelope) -> "Unit | None":
-        units = current_units()
-        if units and _is_retry(envelope):
+    def transaction_for(self, envelope: Envelope) -> ManagedTransaction | None:
+        found = current.of_any_manager()
+        if found and _is_retry(envelope):
             log.info("the retry of task %r is sent whatever becomes of its transaction", envelope.headers["id"])
             return None
-        if len(units) > 1:
+        if len(found) > 1:
             raise TransactionStateError("cannot publish: transactions of several managers are current here")
-        return units[0] if units else None
+        return found[0] if found else None
 
-    def send(self, unit: "Unit", destinations: Iterable[Destination], envelope: Envelope) -> None:
-        unit.runtime.check_process()
-        unit.check_working()
-        session, body, options = self._session(unit), envelope.pack(), envelope.send_options()
+    def send(self, managed: ManagedTransaction, destinations: Iterable[Destination], envelope: Envelope) -> None:
+        managed.site.check_process()
+        managed.check_working()
+        session, body, options = self._session(managed), envelope.pack(), envelope.send_options()
         for destination in destinations:
             # A transient message would not outlive a broker crash after the vote.
             options["persistent"] = isinstance(destination, Queue)
             session.send(destination, body, **options)
 
-    def _session(self, unit: "Unit") -> Session:
-        from pyxams.manager.config.settings import BrokerSettings
-
-        settings = unit.runtime.settings.resources
-        urls = {name: parse_url(each.url) for name, each in settings.items() if isinstance(each, BrokerSettings)}
-        resources: dict[str, Any] = unit.runtime.resources
+    def _session(self, managed: ManagedTransaction) -> Session:
+        resources = {name: each for name, each in managed.site.resources.items() if isinstance(each, NamedBroker)}
+        urls = {name: parse_url(each.url) for name, each in resources.items()}
         if self._resource is not None:
             name = self._resource if self._resource in urls else None
         else:
@@ -67,14 +62,13 @@ class Joiner:
         if name is None:
             wanted = f"at {self._url}" if self._resource is None else f"named {self._resource!r}"
             raise TransactionStateError(
-                f"cannot publish in transaction {unit.id}, which will roll back: its manager has no broker {wanted}. "
-                "Add that to its resources, or name the one that reaches it in the transport option 'resource'"
+                f"cannot publish in transaction {managed.id}, which will roll back: its manager has no broker "
+                f"{wanted}. Add that to its resources, or name the one that reaches it in the transport option 'resource'"
             )
-        session: Session = resources[name].session()
-        return session
+        return resources[name].session()
 
-    def _is_same_store(self, resource: Any) -> bool:
-        ours, theirs = self._transport.identity(), resource.session()._transacted.identity()
+    def _is_same_store(self, resource: NamedBroker) -> bool:
+        ours, theirs = self._transport.identity(), transacted(resource.session()).identity()
         # Over STOMP an identity ends in the connection's name, which does not change where a message goes.
         return ours == theirs or (ours.startswith("stomp:") and ours.rpartition(":")[0] == theirs.rpartition(":")[0])
 

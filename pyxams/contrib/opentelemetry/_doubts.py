@@ -11,8 +11,8 @@ from opentelemetry.metrics import CallbackOptions, Meter, Observation
 from pyxams.client.resource import BrokerResource
 from pyxams.databases.resource import DatabaseResource
 from pyxams.manager import manager
+from pyxams.manager.commit.site import NamedResource
 from pyxams.manager.log import xids
-from pyxams.manager.resources.named import Resource
 from pyxams.xa import codes
 from pyxams.xa.xid import Xid
 
@@ -63,9 +63,9 @@ class Doubts:
             thread.join(max(0.0, deadline - time.monotonic()))
         return dict(found)
 
-    def _ask(self, place: _Place, resource: Resource, found: dict[_Place, list[float]]) -> None:
+    def _ask(self, place: _Place, resource: NamedResource, found: dict[_Place, list[float]]) -> None:
         try:
-            ages = _prepared(resource.handle())
+            ages = _prepared(resource.participant().xa)
         except Exception as error:
             logger.debug("cannot count the branches in doubt in %s: %s", resource.name, error)
             return
@@ -76,9 +76,7 @@ class Doubts:
 
 def _prepared(xa: Any) -> dict[Xid, float | None]:
     """Ages come with the list where they can, since `find` would ask once more for each branch."""
-    if isinstance(xa, BrokerResource):
-        return {info.xid: info.age_seconds for info in xa._dialer.transport().branches()}
-    if isinstance(xa, DatabaseResource):
+    if isinstance(xa, BrokerResource | DatabaseResource):
         return xa.prepared_ages()
     return dict.fromkeys(xa.recover(codes.TMSTARTRSCAN | codes.TMENDRSCAN))
 

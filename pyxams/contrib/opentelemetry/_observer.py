@@ -12,7 +12,7 @@ from opentelemetry.trace import Link, SpanKind, StatusCode
 from pyxams.client import observer
 from pyxams.contrib.opentelemetry._doubts import Doubts
 from pyxams.manager.log import records
-from pyxams.manager.transactions.managed import Unit
+from pyxams.manager.transactions.managed import ManagedTransaction
 from pyxams.message.limits import MAX_PROPERTIES
 from pyxams.message.message import Message
 
@@ -75,7 +75,9 @@ class _Observer:
     def __init__(self, tracer: trace.Tracer, meter: metrics.Meter) -> None:
         self._tracer = tracer
         self._outcomes = meter.create_counter("pyxams.transactions", "{transaction}", "Transactions that have ended")
-        self._handled: weakref.WeakKeyDictionary[Unit, list[context.Context]] = weakref.WeakKeyDictionary()
+        self._handled: weakref.WeakKeyDictionary[ManagedTransaction, list[context.Context]] = (
+            weakref.WeakKeyDictionary()
+        )
 
     def send(self, message: Message, send: Callable[[Message], None]) -> None:
         with self._tracer.start_as_current_span(kind=SpanKind.PRODUCER, **_about(message, "send")):
@@ -95,32 +97,32 @@ class _Observer:
         ).end()
 
     @contextlib.contextmanager
-    def handling(self, message: Message, unit: Unit | None = None) -> Iterator[None]:
+    def handling(self, message: Message, managed: ManagedTransaction | None = None) -> Iterator[None]:
         # Attached, and not only made the parent, so that its baggage goes on too.
         token = context.attach(context_of(message))
         try:
             with self._tracer.start_as_current_span(kind=SpanKind.CONSUMER, **_about(message, "process")) as span:
-                if unit is not None:
-                    span.set_attribute("pyxams.transaction.id", unit.id)
-                    self._handled.setdefault(unit, []).append(context.get_current())
+                if managed is not None:
+                    span.set_attribute("pyxams.transaction.id", managed.id)
+                    self._handled.setdefault(managed, []).append(context.get_current())
                 yield
         finally:
             context.detach(token)
 
     @contextlib.contextmanager
-    def completing(self, unit: Unit, verb: str) -> Iterator[None]:
-        handled = self._handled.pop(unit, [])
+    def completing(self, managed: ManagedTransaction, verb: str) -> Iterator[None]:
+        handled = self._handled.pop(managed, [])
         parent = handled.pop() if len(handled) == 1 else None
         with self._tracer.start_as_current_span(verb, parent, links=_links(*handled)) as span:
             try:
                 yield
             finally:
-                outcome = {"pyxams.name": unit.runtime.name, "pyxams.outcome": unit.status}
+                outcome = {"pyxams.name": managed.site.name, "pyxams.outcome": managed.status.value}
                 self._outcomes.add(1, {**outcome, "pyxams.transaction.kind": "global"})
-                xids = [str(branch.entry.xid) for branch in unit.branches]
-                span.set_attributes({**outcome, "pyxams.transaction.id": unit.id, "pyxams.xids": xids})
-                if unit.status in records.HEURISTICS:
-                    span.set_status(StatusCode.ERROR, unit.status)
+                xids = [str(branch.xid) for branch in managed.branches]
+                span.set_attributes({**outcome, "pyxams.transaction.id": managed.id, "pyxams.xids": xids})
+                if managed.status in records.HEURISTICS:
+                    span.set_status(StatusCode.ERROR, managed.status.value)
 
     def ended_locally(self, outcome: str) -> None:
         self._outcomes.add(1, {"pyxams.outcome": outcome, "pyxams.transaction.kind": "local"})

@@ -21,11 +21,12 @@ from pyxams.databases import statements
 from pyxams.databases.branch import DatabaseBranch
 from pyxams.databases.guard import GuardedConnection
 from pyxams.errors import TransactionStateError, UsageError
+from pyxams.manager.commit.states import Status
 from pyxams.manager.config.settings import DatabaseSettings
-from pyxams.manager.manager import TransactionManager
-from pyxams.manager.resources.named import SqlResource
-from pyxams.manager.transactions import nesting
-from pyxams.manager.transactions.managed import ACTIVE, Level, Unit
+from pyxams.manager.manager import TransactionManager, runtime_of, settings_of
+from pyxams.manager.resources.named import NamedDatabase
+from pyxams.manager.transactions import current, enlisting
+from pyxams.manager.transactions.managed import Level, ManagedTransaction
 
 _OPTIONS = frozenset(
     {"echo", "execution_options", "hide_parameters", "insertmanyvalues_page_size", "json_deserializer"}
@@ -46,7 +47,7 @@ def create_engine(tm: TransactionManager, name: str, **options: Any) -> sqlalche
     """An engine for the manager's database `name`. `options` are SQLAlchemy's, less those that concern connections."""
     if not isinstance(tm, TransactionManager):
         raise UsageError(f"expected a TransactionManager, not {type(tm).__name__}")
-    settings = tm._settings.resources.get(name)
+    settings = settings_of(tm).resources.get(name)
     if not isinstance(settings, DatabaseSettings):
         raise UsageError(f"the manager has no database {name!r}")
     if unknown := sorted(set(options) - _OPTIONS):
@@ -68,7 +69,7 @@ def create_engine(tm: TransactionManager, name: str, **options: Any) -> sqlalche
 def discarded(level: Level, what: str) -> None:
     """A part of a global transaction cannot be dropped alone."""
     # After a failed flush SQLAlchemy rolls back by itself, and the failure is the better reason.
-    level.doom = nesting.fault(level.transaction._unit, level) or TransactionStateError(
+    level.doom = level.fault() or TransactionStateError(
         f"an SQLAlchemy {what} was rolled back or closed with changes; "
         "to keep them, call its commit() or leave it open until the global transaction ends"
     )
@@ -96,7 +97,7 @@ class StandIn:
         self._guarded = GuardedConnection(dialect.branch, dialect.driver_class(), self.note)
         # For each level in which it has written since its last commit, the way down to that level.
         self._written: dict[Level, list[Level]] = {}
-        self._for_children: set[str] = set()
+        self.for_children: set[str] = set()
 
     def cursor(self, *arguments: Any, **options: Any) -> Any:
         cursor = self._guarded.cursor(*arguments, **options)
@@ -104,9 +105,9 @@ class StandIn:
         return cursor
 
     def note(self, statement: str) -> None:
-        levels = self._dialect.unit().levels
+        levels = self._dialect.managed().levels
         if levels[-1] not in self._written and not (statement and all(map(_READS.match, statements.split(statement)))):
-            self._written = {key: way for key, way in self._written.items() if way[0].transaction._is_open}
+            self._written = {key: way for key, way in self._written.items() if way[0].is_open}
             self._written[levels[-1]] = list(levels)
 
     def commit(self) -> None:
@@ -115,8 +116,8 @@ class StandIn:
     def rollback(self) -> None:
         while self._written:
             _, way = self._written.popitem()
-            if way[0].transaction._is_open and all(level.status != "rolled-back" for level in way):
-                discarded([level for level in way if level.status == ACTIVE][-1], "session or connection")
+            if way[0].is_open and all(level.status is not Status.ROLLED_BACK for level in way):
+                discarded([level for level in way if level.status is Status.ACTIVE][-1], "session or connection")
 
     close = rollback
 
@@ -143,14 +144,14 @@ class Joined(sqlalchemy.engine.default.DefaultDialect):
         self.tm = tm
         self.resource = name
 
-    def unit(self) -> Unit:
-        return self.tm._open().require(f"SQLAlchemy's engine for {self.resource}")
+    def managed(self) -> ManagedTransaction:
+        return current.required(runtime_of(self.tm), f"SQLAlchemy's engine for {self.resource}")
 
     def branch(self) -> DatabaseBranch:
-        unit = self.unit()
-        resource = unit.runtime.resources[self.resource]
-        assert isinstance(resource, SqlResource)
-        branch = unit.database(resource)
+        managed = self.managed()
+        resource = managed.site.resources[self.resource]
+        assert isinstance(resource, NamedDatabase)
+        branch = enlisting.database(managed, resource)
         self.listeners.in_branch(branch)
         return branch
 
@@ -171,9 +172,9 @@ class Joined(sqlalchemy.engine.default.DefaultDialect):
     def do_savepoint(self, connection: Any, name: str) -> None:
         stand_in = connection.connection.dbapi_connection
         if for_child.get():
-            stand_in._for_children.add(name)
+            stand_in.for_children.add(name)
         else:
-            stand_in._for_children.discard(name)
+            stand_in.for_children.discard(name)
             super().do_savepoint(connection, name)
 
     def do_release_savepoint(self, connection: Any, name: str) -> None:
@@ -185,7 +186,7 @@ class Joined(sqlalchemy.engine.default.DefaultDialect):
             super().do_rollback_to_savepoint(connection, name)
 
     def _is_real(self, connection: Any, name: str) -> bool:
-        return name not in connection.connection.dbapi_connection._for_children and self.tm.current() is not None
+        return name not in connection.connection.dbapi_connection.for_children and self.tm.current() is not None
 
 
 class Postgresql(Joined, PGDialect_psycopg):

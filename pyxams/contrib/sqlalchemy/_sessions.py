@@ -8,8 +8,9 @@ from sqlalchemy.orm import Session, SessionTransaction
 
 from pyxams.contrib.sqlalchemy._engine import Joined, discarded, for_child
 from pyxams.errors import Error, TransactionStateError
+from pyxams.manager.commit.states import Status
 from pyxams.manager.log import records
-from pyxams.manager.transactions.managed import ACTIVE, Level, Unit
+from pyxams.manager.transactions.managed import Level, ManagedTransaction
 
 _KEY = "pyxams.follower"
 # A flush can make more changes, through events. SQLAlchemy's own commit has the same limit.
@@ -37,14 +38,14 @@ def _created(session: Session, transaction: SessionTransaction) -> None:
 
 def _follow(session: Session, engine: Engine) -> None:
     if isinstance(engine.dialect, Joined):
-        unit = engine.dialect.unit()
+        managed = engine.dialect.managed()
         if (follower := session.info.get(_KEY)) is None:
-            with unit.lock:
-                unit.check_working()
-                follower = session.info[_KEY] = _Follower(session, unit)
-                unit.followers = [*unit.followers, follower]
-        elif follower.unit is not unit:
-            raise TransactionStateError(f"this session is at work in another transaction, {follower.unit.id}")
+            with managed.lock:
+                managed.check_working()
+                follower = session.info[_KEY] = _Follower(session, managed)
+                managed.followers = [*managed.followers, follower]
+        elif follower.managed is not managed:
+            raise TransactionStateError(f"this session is at work in another transaction, {follower.managed.id}")
         follower.engines.add(engine)
 
 
@@ -56,25 +57,25 @@ def _rolled_back(session: Session) -> None:
 def _ended(session: Session, transaction: SessionTransaction) -> None:
     if transaction.parent is None and (follower := session.info.pop(_KEY, None)):
         follower.check_nothing_is_dropped()
-        follower.unit.followers = [each for each in follower.unit.followers if each is not follower]
+        follower.managed.followers = [each for each in follower.managed.followers if each is not follower]
 
 
 class _Follower:
     """Lasts as long as the session's own transaction."""
 
-    def __init__(self, session: Session, unit: Unit) -> None:
-        self.unit = unit
+    def __init__(self, session: Session, managed: ManagedTransaction) -> None:
+        self.managed = managed
         self.engines: set[Engine] = set()
         self._session = session
         self._children: dict[Level, SessionTransaction] = {}
         self._quiet = False
         # close() replaces these and leaves them full, and no event tells what it dropped.
-        self._pending = (session._new, session._deleted, session.identity_map._modified)
+        self._pending = (session._new, session._deleted, session.identity_map._modified)  # noqa: SLF001
 
     def check_nothing_is_dropped(self) -> None:
-        if not self._quiet and self.unit.status == ACTIVE and any(self._pending):
+        if not self._quiet and self.managed.status is Status.ACTIVE and any(self._pending):
             # All that was pending in a parent was flushed when its child began.
-            discarded(self.unit.levels[-1], "session")
+            discarded(self.managed.levels[-1], "session")
 
     def flush(self) -> None:
         session = self._session

@@ -26,7 +26,8 @@ _MARKS = (
 )
 _VARIABLE = re.compile(r"\$\$\{|\$\{([^}]*)(\}?)")
 _IN_LOGIN = re.compile(r"://[^/@]*\Z")
-_NUMBERS = ("timeout", "lease", "heartbeat", "max_redeliveries", "delay", "multiplier", "max_delay")
+_NUMBERS = {"timeout", "lease", "heartbeat", "pool_size", "pool_timeout"}
+_NUMBERS |= {"max_redeliveries", "delay", "multiplier", "max_delay"}
 _FLAGS = ("copy_empty_text", "allow_delay")
 _MAX_BYTES = 1024 * 1024
 

@@ -12,6 +12,7 @@ from pyxams import pasted
 from pyxams.calls import check_plain, ran
 from pyxams.client.redelivery import RedeliveryPolicy
 from pyxams.databases.hook import Setups
+from pyxams.databases.pool import PoolLimits
 from pyxams.databases.url import DatabaseUrl, is_database_url, parse_database_url, sqlite_url
 from pyxams.errors import UsageError
 from pyxams.transports.url import is_broker_url, parse_url
@@ -22,8 +23,10 @@ _VERBS = ("start", "end", "prepare", "commit", "rollback", "recover", "forget")
 _TEXT, _NUMBER, _FLAG = ((str,), "text"), ((int, float), "a number"), ((bool,), "true or false")
 _Options = dict[str, tuple[tuple[type, ...], str]]
 _LOG_OPTIONS: _Options = {"user": _TEXT, "password": _TEXT, "connect": ((object,), "a function")}
-_DATABASE_OPTIONS: _Options = {**_LOG_OPTIONS, "timeout": _NUMBER}
+_POOL_OPTIONS: _Options = {"pool_size": ((int,), "a whole number"), "pool_timeout": _NUMBER}
+_DATABASE_OPTIONS: _Options = {**_LOG_OPTIONS, **_POOL_OPTIONS, "timeout": _NUMBER}
 _BROKER_OPTIONS: _Options = {
+    **_POOL_OPTIONS,
     "user": _TEXT,
     "password": _TEXT,
     "timeout": _NUMBER,
@@ -41,12 +44,14 @@ _BROKER_OPTIONS: _Options = {
 class BrokerSettings:
     url: str = field(repr=False)
     options: Mapping[str, Any] = field(repr=False)
+    pool: PoolLimits
 
 
 @dataclass(frozen=True, slots=True)
 class DatabaseSettings:
     url: DatabaseUrl
     timeout: float
+    pool: PoolLimits
     setups: Setups = field(default_factory=Setups, repr=False, compare=False)
 
 
@@ -175,12 +180,15 @@ def _resource(key: object, value: Any, name: str, folder: str) -> ResourceSettin
             )
         address = parse_database_url(url, folder=folder) if is_database_url(url) else parse_url(url)
     _check_options(place, options, _DATABASE_OPTIONS if isinstance(address, DatabaseUrl) else _BROKER_OPTIONS)
+    pool = PoolLimits(timeout=options.pop("pool_timeout", PoolLimits().timeout))
+    if "pool_size" in options:
+        pool = replace(pool, size=options.pop("pool_size"), stretches=False)
     if isinstance(address, DatabaseUrl):
         timeout = options.pop("timeout", 30)
-        return DatabaseSettings(_with_options(address, options), timeout)
+        return DatabaseSettings(_with_options(address, options), timeout, pool)
     if "journal" in options:
         options["journal"] = os.path.abspath(os.path.join(folder, os.path.expanduser(options["journal"])))
-    return BrokerSettings(url, {"name": name, **options})
+    return BrokerSettings(url, {"name": name, **options}, pool)
 
 
 def _check_options(place: str, options: Mapping[str, Any], known: _Options) -> None:
@@ -192,5 +200,9 @@ def _check_options(place: str, options: Mapping[str, Any], known: _Options) -> N
             raise UsageError(f"{place}.{option}: expected {described}, not {type(value).__name__}")
         if option == "timeout" or (option == "heartbeat" and value != 0):
             pasted.warn_of_milliseconds(f"{place}.{option}", seconds(f"{place}.{option}", value, 0.1))
+        if option == "pool_timeout":
+            pasted.warn_of_milliseconds(f"{place}.{option}", seconds(f"{place}.{option}", value))
+        if option == "pool_size" and not (type(value) is int and value > 0):
+            raise UsageError(f"{place}.pool_size: expected a whole number from 1 up, not {value!r}")
         if option == "connect":
             check_plain(value, f"{place}.connect")

@@ -17,6 +17,7 @@ from pyxams.manager.log import records, xids
 from pyxams.manager.log.records import Record, Row
 
 VERSION = 1
+FENCED = "this process was fenced, having been paused or cut off from the database that decides for it"
 # How long recovery waits for a lock before it says so.
 PATIENCE = 1.0
 # Finished decisions that make it worth adding their deletion to a new one.
@@ -166,6 +167,12 @@ class Ledger:
         view = self.view(members=False, rows=("gtrid = ?", (transaction,)), firm=True)
         self.expect(identity, view.identity)
         return records.assemble(view.rows).get(transaction)
+
+    def advance(self, transaction: str, old: str, new: str) -> Record | None:
+        """Change the main row if it still says `old`, and give the record as it then is."""
+        update = "UPDATE pyxams_records SET state = ? WHERE gtrid = ? AND part = '' AND state = ?"
+        self.repeatable([(update, (new, transaction, old))])
+        return self.read(xids.log_of(transaction), transaction)
 
     def expect(self, identity: str, found: str | None) -> None:
         if found != identity:

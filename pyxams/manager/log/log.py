@@ -50,7 +50,7 @@ class Log:
     def __init__(self, url: DatabaseUrl, name: str, lease: float) -> None:
         self.ledger = Ledger(url)
         self._name = name
-        self._lease = lease
+        self.lease = lease
         self._presence = (FilePresence if self.ledger.is_file else ServerPresence)(self.ledger)
         self._current: Incarnation | None = None
         self._renewed = 0.0
@@ -109,6 +109,7 @@ class Log:
             if not ticket.taken:
                 self._write([incarnation.tickets.popleft() for _ in range(len(incarnation.tickets))])
         if ticket.error is not None:
+            incarnation.retired |= is_fenced(ticket.error)
             raise ticket.error
 
     def is_member(self, incarnation: Incarnation) -> bool:
@@ -144,10 +145,10 @@ class Log:
             incarnation.retired = True
             self.incarnation()
             return view
-        due = time.monotonic() - self._renewed > self._lease / 4
+        due = time.monotonic() - self._renewed > self.lease / 4
         if due:
             renew = f"UPDATE pyxams_incarnations SET expires = {self.ledger.now} + ? WHERE id = ?"
-            self.ledger.repeatable([(renew, (self._lease, incarnation.id))], PATIENCE)
+            self.ledger.repeatable([(renew, (self.lease, incarnation.id))], PATIENCE)
             self._renewed = time.monotonic()
         # A snapshot of a server has the same place, and shows as a copy only from the next epoch on.
         if incarnation.epoch and (due or not self.ledger.is_file):
@@ -216,7 +217,7 @@ class Log:
         insert = f"INSERT INTO pyxams_incarnations VALUES (?, ?, ?, {ledger.now} + ?) ON CONFLICT DO NOTHING"
         process = ascii(f"{self._name} on {socket.gethostname()}, pid {os.getpid()}")[1:-1]
         process += self._presence.remark(incarnation.id)
-        ledger.repeatable([(insert, (incarnation.id, incarnation.log, process, self._lease))])
+        ledger.repeatable([(insert, (incarnation.id, incarnation.log, process, self.lease))])
 
     def _clear_strays(self, ledger: Ledger, incarnation: Incarnation) -> None:
         """Drop the rows of those who died halfway through `enroll`."""

@@ -1,6 +1,6 @@
 """What a ledger says of a transaction, and how the outcomes of its branches add up. No I/O.
 
-A transaction has a main row, a row for each participant in another process, and a row for each branch whose outcome
+A transaction has a main row, a row for each other process that takes part, and a row for each branch whose outcome
 had to be written down. The last two kinds are separate rows so that two processes never overwrite each other.
 """
 
@@ -13,14 +13,14 @@ from typing import Final, NamedTuple
 from pyxams.manager.log import xids
 from pyxams.xa.xid import Xid
 
-# The main row: participants may join; they may not; voted yes to a superior; decided.
+# The main row: other processes may join; they may not; voted yes to a superior; decided.
 OPEN: Final = "open"
 CLOSING: Final = "closing"
 PREPARED: Final = "prepared"
 COMMIT: Final = "commit"
 ROLLBACK: Final = "rollback"
 DAMAGED: Final = "damaged"
-# A participant's row.
+# Another process's row.
 JOINED: Final = "joined"
 VOTED: Final = "voted"
 # A branch's outcome.
@@ -32,6 +32,7 @@ HEURISTIC_ROLLBACK: Final = "heuristic-rollback"
 MIXED: Final = "heuristic-mixed"
 HAZARD: Final = "heuristic-hazard"
 HEURISTICS: Final = frozenset({HEURISTIC_COMMIT, HEURISTIC_ROLLBACK, MIXED, HAZARD})
+OUTCOME_OF: Final = {COMMIT: COMMITTED, ROLLBACK: ROLLED_BACK}
 # The evidence of a last resource, whose commit is the decision itself.
 MARKER: Final = "marker"
 
@@ -74,11 +75,14 @@ class Record:
     state: str = ""
     entries: dict[Xid, Entry] = field(default_factory=dict)
     outcomes: dict[Xid, str] = field(default_factory=dict)
-    # Each participant's prepared branches, or None if it has not voted.
-    participants: dict[str, list[Entry] | None] = field(default_factory=dict)
+    # Each other process's prepared branches, or None if it has not voted.
+    votes: dict[str, list[Entry] | None] = field(default_factory=dict)
 
     def row(self) -> Row:
         return Row(self.id, "", self.name, self.superior, self.state, _encode(self.entries.values()))
+
+    def outcome_row(self, entry: Entry, outcome: str) -> Row:
+        return Row(self.id, f"b{entry.xid.bqual.hex()}", self.name, self.superior, outcome, _encode([entry]))
 
     def pending(self) -> list[Entry]:
         return [entry for xid, entry in self.entries.items() if xid not in self.outcomes]
@@ -103,12 +107,8 @@ class Record:
         )
 
 
-def outcome_row(name: str, superior: str, entry: Entry, outcome: str) -> Row:
-    return Row(entry.xid.gtrid.hex(), f"b{entry.xid.bqual.hex()}", name, superior, outcome, _encode([entry]))
-
-
-def participant_row(transaction: str, participant: str, name: str, vote: list[Entry] | None) -> Row:
-    return Row(transaction, f"p{participant}", name, "", JOINED if vote is None else VOTED, _encode(vote or []))
+def vote_row(transaction: str, remote_id: str, name: str, vote: list[Entry] | None) -> Row:
+    return Row(transaction, f"p{remote_id}", name, "", JOINED if vote is None else VOTED, _encode(vote or []))
 
 
 def assemble(rows: Iterable[Row]) -> dict[str, Record]:
@@ -136,7 +136,7 @@ def _add(record: Record, row: Row) -> None:
         for bqual, resource, identity, evidence in json.loads(row.body)
     ]
     if kind == "p":
-        record.participants[row.part[1:]] = entries if row.state == VOTED else None
+        record.votes[row.part[1:]] = entries if row.state == VOTED else None
     elif kind == "b":
         (entry,) = entries
         record.entries.setdefault(entry.xid, entry)

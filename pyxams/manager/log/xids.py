@@ -2,7 +2,7 @@
 
 The gtrid is the identity of the decision log, the incarnation that began the transaction, and a serial number, of
 eight bytes each; in hexadecimal it is the transaction's id. The bqual is a digest of the manager's name, the branch's
-number and, for work done in another process, that participant's id.
+number and, for work done in another process, that process's remote id.
 
 The first half of the serial number is the incarnation's epoch (see `lineage`), or 0 where the log keeps none.
 """
@@ -43,8 +43,8 @@ def epoch_of(transaction: str) -> int:
     return int(transaction[32:40] or "0", 16)
 
 
-def branch_xid(transaction: str, name_digest: bytes, number: int, participant: str) -> Xid:
-    return Xid(FORMAT_ID, bytes.fromhex(transaction), name_digest + number.to_bytes(4) + bytes.fromhex(participant))
+def branch_xid(transaction: str, name_digest: bytes, number: int, remote_id: str) -> Xid:
+    return Xid(FORMAT_ID, bytes.fromhex(transaction), name_digest + number.to_bytes(4) + bytes.fromhex(remote_id))
 
 
 def is_named(xid: Xid, name_digest: bytes) -> bool:
@@ -56,5 +56,5 @@ def is_newer(xid: Xid) -> bool:
 
 
 def is_remote(xid: Xid) -> bool:
-    """Whether a participant in another process made the branch."""
+    """Whether another process than the initiator made the branch."""
     return len(xid.bqual) > _LOCAL_BQUAL

@@ -7,21 +7,18 @@ import math
 import threading
 import time
 from collections import deque
-from typing import TYPE_CHECKING
+from collections.abc import Callable, Iterable
 
 from pyxams.errors import Error, UsageError
 from pyxams.manager.commit.branch import Branch
-from pyxams.manager.commit.completion import Completion
-from pyxams.manager.commit.obstacles import cure, why_not
-from pyxams.manager.log import records, xids
+from pyxams.manager.commit.participant import Participant
+from pyxams.manager.commit.site import NamedResource, Site
+from pyxams.manager.log import records
 from pyxams.manager.log.ledger import Ledger
+from pyxams.manager.obstacles import cure, why_not
 from pyxams.manager.recovery import recovery
 from pyxams.manager.recovery.findings import PERSON, WAIT, Finding
 from pyxams.manager.recovery.lane import Lane
-from pyxams.manager.resources.named import ForeignResource, Resource
-
-if TYPE_CHECKING:
-    from pyxams.manager.transactions.runtime import Runtime
 
 logger = logging.getLogger("pyxams.recovery")
 
@@ -31,27 +28,38 @@ _SECOND_LOOK = 2.0
 _SWEEP = 30.0
 _OPENING = 15.0
 
-_Retry = tuple[Completion, Branch | None]
+_Job = Callable[[bool], bool]
+
+
+class _Enlisted(NamedResource):
+    """A resource that the manager knows only from a branch in it."""
+
+    def __init__(self, participant: Participant) -> None:
+        super().__init__("")
+        self._participant = participant
+
+    def participant(self) -> Participant:
+        return self._participant
 
 
 class Background:
-    """Each resource has lanes of its own, so that no wait for one holds up another, or the lease."""
+    """The site's `Successor`. Each resource has its own lanes, so no wait for one holds up another, or the lease."""
 
-    def __init__(self, runtime: "Runtime") -> None:
-        self._runtime = runtime
+    def __init__(self, site: Site, chores: Callable[[], bool]) -> None:
+        self._site = site
         self._scans = [
             Lane(f"recovery of {name}", functools.partial(self._recover, resource), _TICK)
-            for name, resource in runtime.resources.items()
+            for name, resource in site.resources.items()
         ]
         self._scans.append(Lane("recovery of enlisted resources", self._recover_adopted, _TICK))
-        self._tidy = Lane("tidying", lambda: self._report("", recovery.tidy(runtime, act=True)), _TICK)
-        self._chores = Lane("timeouts", self._clear_abandoned, _TICK)
-        self._flushes = {each: Lane("deletion", functools.partial(_flush, each), _TICK) for each in runtime.ledgers()}
-        self._retries: dict[str, tuple[Lane, deque[_Retry]]] = {}
+        self._tidy = Lane("tidying", lambda: self._report("", recovery.tidy(site, act=True)), _TICK)
+        self._chores = Lane("timeouts", chores, _TICK)
+        self._flushes = {each: Lane("deletion", functools.partial(_flush, each), _TICK) for each in site.ledgers()}
+        self._retries: dict[str, tuple[Lane, deque[_Job]]] = {}
         self._adopted: set[Branch] = set()
         self._watched: set[str] = set()
         self._reported: dict[str, dict[str, int]] = {}
-        self._unvetted = set(runtime.resources)
+        self._unvetted = set(site.resources)
         self._refusals: list[UsageError] = []
         self._members: set[str] = set()
         self._next_scan = math.inf
@@ -61,8 +69,8 @@ class Background:
 
     def start(self) -> None:
         """Returns after a first recovery, or when it has waited long enough for a resource that does not answer."""
-        self._runtime.log.ledger.everything()
-        self._members = set(self._runtime.log.stay_alive().members)
+        self._site.log.ledger.everything()
+        self._members = set(self._site.log.stay_alive().members)
         self._monitor.start()
         self.scan_soon()
         deadline = time.monotonic() + _OPENING
@@ -90,25 +98,22 @@ class Background:
         self._next_scan = min(self._next_scan, time.monotonic() + _SECOND_LOOK)
         self._scan()
 
-    def finish(self, completion: Completion, pending: list[Branch]) -> None:
-        # With no branch pending, only the writing down is left.
-        jobs: list[Branch | None] = [*pending] or [None]
-        for branch in jobs:
-            name = branch.entry.resource if branch else ""
-            with self._lock:
-                if name not in self._retries:
-                    queue: deque[_Retry] = deque()
-                    self._retries[name] = Lane(f"phase two {name}", functools.partial(self._retry, queue), 0.05), queue
-            lane, queue = self._retries[name]
-            queue.append((completion, branch))
-            lane.wake()
+    def retry(self, resource: str, job: _Job) -> None:
+        with self._lock:
+            if resource not in self._retries:
+                jobs: deque[_Job] = deque()
+                self._retries[resource] = (
+                    Lane(f"phase two {resource}", functools.partial(self._retry, jobs), 0.05),
+                    jobs,
+                )
+        lane, jobs = self._retries[resource]
+        jobs.append(job)
+        lane.wake()
 
-    def adopt(self, branches: list[Branch]) -> None:
-        """Have recovery scan the resources of these branches, although the manager has no name for them."""
-        self._adopted.update(branch for branch in branches if branch.xa is not None and not branch.entry.resource)
+    def adopt(self, branches: Iterable[Branch]) -> None:
+        self._adopted.update(branch for branch in branches if branch.participant and not branch.entry.resource)
 
     def watch(self, transaction: str) -> None:
-        """Recover when another process's transaction has been decided."""
         self._watched.add(transaction)
 
     def _scan(self) -> None:
@@ -117,7 +122,7 @@ class Background:
 
     def _keep_watch(self) -> None:
         trouble = logging.NOTSET
-        while not self._stopping.wait(min(_TICK, self._runtime.settings.lease / 4)):
+        while not self._stopping.wait(min(_TICK, self._site.log.lease / 4)):
             self._chores.wake()
             for ledger, lane in self._flushes.items():
                 if ledger.finished():
@@ -133,7 +138,7 @@ class Background:
                 trouble = max(trouble, level)
 
     def _tick(self) -> None:
-        log = self._runtime.log
+        log = self._site.log
         view = log.stay_alive()
         seen, self._members = self._members | set(view.members), set(view.members)
         try:
@@ -150,46 +155,37 @@ class Background:
                 self._watched -= decided
                 self._scan()
 
-    def _recover(self, resource: Resource) -> bool:
+    def _recover(self, resource: NamedResource) -> bool:
         if resource.name in self._unvetted:
             self._unvetted.discard(resource.name)
             try:
                 resource.vet()
             except UsageError as error:
                 self._refusals.append(error)
-        findings = recovery.recover_resource(self._runtime, resource, act=True)
+        findings = recovery.recover_resource(self._site, resource, act=True)
         self._tidy.wake()
         return self._report(resource.name, findings)
 
     def _recover_adopted(self) -> bool:
         done = True
-        for xa in {id(branch.xa): branch.local for branch in list(self._adopted)}.values():
-            branches = [branch for branch in list(self._adopted) if branch.xa is xa]
-            resource = ForeignResource("", functools.partial(lambda same: same, xa))
-            findings = recovery.recover_resource(self._runtime, resource, act=True)
+        for key, participant in {id(branch.local.xa): branch.local for branch in list(self._adopted)}.items():
+            branches = [branch for branch in list(self._adopted) if id(branch.local.xa) == key]
+            resource = _Enlisted(participant)
+            findings = recovery.recover_resource(self._site, resource, act=True)
             done &= self._report(" ", findings)
             if resource.identity is not None:
                 left = {finding.xid for finding in findings if not finding.done}
-                self._adopted.difference_update(branch for branch in branches if branch.entry.xid not in left)
+                self._adopted.difference_update(branch for branch in branches if branch.xid not in left)
         self._tidy.wake()
         return done
 
-    def _retry(self, queue: "deque[_Retry]") -> bool:
-        for _ in range(len(queue)):
-            completion, branch = queue[0]
-            if branch is not None and (branch.due <= time.monotonic() or self._stopping.is_set()):
-                completion.attempt(branch)
-            finished = (branch is None or branch.outcome is not None) and completion.settle()
-            if branch is not None and xids.is_remote(branch.entry.xid) and not finished:
-                completion.settle()
-            queue.popleft()
-            if not finished:
-                queue.append((completion, branch))
-        return not queue
-
-    def _clear_abandoned(self) -> bool:
-        self._runtime.clear_abandoned()
-        return True
+    def _retry(self, jobs: deque[_Job]) -> bool:
+        for _ in range(len(jobs)):
+            # It stays in the queue meanwhile, in case it raises.
+            if not jobs[0](self._stopping.is_set()):
+                jobs.append(jobs[0])
+            jobs.popleft()
+        return not jobs
 
     def _report(self, source: str, findings: list[Finding]) -> bool:
         """Log each trouble once. False if there is something to try again."""

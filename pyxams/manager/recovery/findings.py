@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Final
 
-from pyxams.manager.commit.obstacles import cure, why_not
+from pyxams.manager.obstacles import cure, why_not
 from pyxams.xa.xid import Xid
 
 # Besides commit and rollback: someone else is on it; try again later; it needs a person.

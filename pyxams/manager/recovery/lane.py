@@ -17,11 +17,13 @@ class Lane:
         self._name = name
         self._job = job
         self._pause = pause
-        self._changed = threading.Condition()
+        # Entered itself, since an interrupt can land inside a Condition's `with` and leave it locked.
+        self._lock = threading.Lock()
+        self._changed = threading.Condition(self._lock)
         self._woken = self._busy = self._running = self._stopped = False
 
     def wake(self) -> None:
-        with self._changed:
+        with self._lock:
             if self._stopped:
                 return
             self._woken = True
@@ -32,18 +34,18 @@ class Lane:
 
     def wait(self, deadline: float) -> None:
         """Until the job has run once since it was last woken."""
-        with self._changed:
+        with self._lock:
             self._changed.wait_for(lambda: not (self._woken or self._busy), max(0.0, deadline - time.monotonic()))
 
     def stop(self) -> None:
-        with self._changed:
+        with self._lock:
             self._stopped, self._woken = True, False
             self._changed.notify_all()
 
     def _run(self) -> None:
         done = True
         while True:
-            with self._changed:
+            with self._lock:
                 self._busy = False
                 self._changed.notify_all()
                 self._changed.wait_for(lambda: self._woken or self._stopped, _LINGER if done else self._pause)

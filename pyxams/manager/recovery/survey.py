@@ -1,20 +1,16 @@
 """What the log and the last resources say at one moment, and what follows for each branch."""
 
 from collections.abc import Iterable
-from typing import TYPE_CHECKING
 
 from pyxams.databases.link import RefusedError
 from pyxams.errors import ConnectionLostError, Error
+from pyxams.manager.commit.site import Site
 from pyxams.manager.log import records, xids
 from pyxams.manager.log.ledger import Decider, Ledger, View
 from pyxams.manager.log.lineage import ADOPT, Lineage
 from pyxams.manager.log.records import Record, Row
 from pyxams.manager.recovery.findings import LEAVE, PERSON, WAIT, Finding, obstacle
-from pyxams.manager.resources.named import SqlResource
 from pyxams.xa.xid import Xid
-
-if TYPE_CHECKING:
-    from pyxams.manager.transactions.runtime import Runtime
 
 
 class Survey:
@@ -23,10 +19,10 @@ class Survey:
     It can judge the branches in its records, and those that it is `about`.
     """
 
-    def __init__(self, runtime: "Runtime", *, act: bool, about: Iterable[Xid] = ()) -> None:
-        self._runtime = runtime
+    def __init__(self, site: Site, *, act: bool, about: Iterable[Xid] = ()) -> None:
+        self._site = site
         self._act = act
-        log = runtime.log
+        log = site.log
         # Why a dead owner's transactions cannot be presumed aborted: an action and a reason.
         self.blocked: dict[str, tuple[str, str]] = {}
         # Where the decisions of dead owners are, other than in the log.
@@ -68,8 +64,8 @@ class Survey:
     def claims(self, xid: Xid) -> bool:
         """Whether the branch is this manager's to look after."""
         record = self.records.get(xid.gtrid.hex())
-        listed = record is not None and record.name == self._runtime.name and xid in record.entries
-        return listed or xids.is_named(xid, self._runtime.digest)
+        listed = record is not None and record.name == self._site.name and xid in record.entries
+        return listed or xids.is_named(xid, self._site.digest)
 
     def is_stranded(self, xid: Xid) -> bool:
         """Whether a process that is dead made the branch with this log, but under another name."""
@@ -106,20 +102,20 @@ class Survey:
 
     def _busy(self) -> set[str]:
         # In this order, which is the one in which a transaction passes from one to the other.
-        return set(self._runtime.active).union(*(ledger.finished() for ledger in self._runtime.ledgers()))
+        return set(self._site.active).union(*(ledger.finished() for ledger in self._site.ledgers()))
 
     def _verdict(self, xid: Xid, transaction: str, owner: str, record: Record | None) -> tuple[str, str]:
         state = record.state if record else ""
         if xids.log_of(transaction) != self.identity:
             return PERSON, (
-                f"its decision log is not the one at {self._runtime.log.ledger.url}: that log was deleted, or is "
+                f"its decision log is not the one at {self._site.log.ledger.url}: that log was deleted, or is "
                 "another machine's. Recover with it, or find out what the other branches did and finish it by hand"
             )
         if state == records.DAMAGED:
             return PERSON, "its record in the log is damaged"
         if record and record.outcomes.get(xid) in records.HEURISTICS:
             return PERSON, f"it is {record.outcomes[xid]}"
-        if stuck := self._runtime.stuck.get(xid):
+        if stuck := self._site.stuck.get(xid):
             return PERSON, stuck
         if transaction in self.busy:
             return LEAVE, "this process is at work on it"
@@ -128,7 +124,7 @@ class Survey:
         if objection := self.lineage.objection(transaction):
             return PERSON, objection
         if owner in self.living and owner != self.mine:
-            # A participant's transaction has a row from before its first branch until it has ended.
+            # A transaction that others take part in has a row from before its first branch until it has ended.
             shared = xids.is_remote(xid) and state not in (records.OPEN, records.CLOSING)
             if not shared and not (record and record.superior):
                 return self.blocked.get(owner, (LEAVE, "its owner is alive"))
@@ -148,7 +144,7 @@ class Survey:
                         f"it may have been decided in the last resource {deciders[0].resource!r}, "
                         "and no database that is configured here is that one"
                     )
-                    self._block(owners, (PERSON if deciders[0].name == self._runtime.name else LEAVE, reason))
+                    self._block(owners, (PERSON if deciders[0].name == self._site.name else LEAVE, reason))
                 else:
                     rows += self._markers_in(*found, owners)
             except Error as error:
@@ -158,7 +154,7 @@ class Survey:
     def _markers_in(self, ledger: Ledger, view: View, owners: set[str]) -> list[Row]:
         for url, identity, place in (
             (ledger.url, view.identity, view.place),
-            (self._runtime.log.ledger.url, self.identity, self._place),
+            (self._site.log.ledger.url, self.identity, self._place),
         ):
             strangers = {each for each in owners if self.lineage.is_elsewhere(each, identity, place)}
             self._block(strangers, (PERSON, f"{url} is a copy of the database that decided for its owner. {ADOPT}"))
@@ -181,10 +177,10 @@ class Survey:
 
     def _locate(self, identity: str, deciders: list[Decider]) -> tuple[Ledger, View] | None:
         names = {each.resource for each in deciders}
-        ours = any(each.name == self._runtime.name for each in deciders)
+        ours = any(each.name == self._site.name for each in deciders)
         unreachable = None
-        for resource in sorted(self._runtime.resources.values(), key=lambda each: each.name not in names):
-            if isinstance(resource, SqlResource) and resource.ledger and (ours or resource.name in names):
+        for resource in sorted(self._site.resources.values(), key=lambda each: each.name not in names):
+            if resource.ledger and (ours or resource.name in names):
                 try:
                     if (view := resource.ledger.everything(firm=self._act)).identity == identity:
                         return resource.ledger, view

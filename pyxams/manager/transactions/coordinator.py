@@ -5,12 +5,14 @@ import time
 from collections.abc import Iterator
 
 from pyxams.errors import CannotCommitError, Error, HeuristicError, TransactionStateError
+from pyxams.manager.commit.states import Status
 from pyxams.manager.log import records
 from pyxams.manager.recovery import recovery
-from pyxams.manager.transactions.managed import ACTIVE, MarkedError
+from pyxams.manager.transactions import current, ending, enlisting
+from pyxams.manager.transactions.managed import MarkedError
 from pyxams.manager.transactions.runtime import Runtime
-from pyxams.manager.transactions.subordinate import Subordinate, as_rollback, logged, obey, vote
-from pyxams.manager.transactions.transaction import Transaction
+from pyxams.manager.transactions.subordinate import Subordinate, as_rollback
+from pyxams.manager.transactions.transaction import Transaction, handle_of
 from pyxams.xa import codes, states
 from pyxams.xa.codes import XAError
 from pyxams.xa.resource import BranchInfo, XAResource
@@ -45,6 +47,7 @@ class Coordinator(XAResource):
 
     def __init__(self, runtime: Runtime) -> None:
         self._runtime = runtime
+        self._subordinates = runtime.subordinates
         self._timeout = 0.0
         self._last: Subordinate | None = None
 
@@ -60,9 +63,9 @@ class Coordinator(XAResource):
         states.check_xid(xid)
         call = states.start_call(flags)
         if self._last is not None and self in self._last.tied:
-            raise XAError(codes.XAER_PROTO, f"cannot start {xid}: the coordinator is in {self._last.unit.superior}")
-        if (current := self._runtime.holders.current()) is not None and current.superior is None:
-            raise XAError(codes.XAER_OUTSIDE, f"cannot start {xid} inside transaction {current.id}")
+            raise XAError(codes.XAER_PROTO, f"cannot start {xid}: the coordinator is in {self._last.managed.superior}")
+        if (inside := current.of(self._runtime)) is not None and inside.superior is None:
+            raise XAError(codes.XAER_OUTSIDE, f"cannot start {xid} inside transaction {inside.id}")
         if call is Call.START:
             self._begin(xid)
         with self._unprepared(xid, call) as branch:
@@ -72,15 +75,15 @@ class Coordinator(XAResource):
                 states.advance(xid, State.SUSPENDED if branch.suspended else branch.state, call)
             if call is Call.RESUME and self not in branch.suspended:
                 branch.suspended.pop()
-            with branch.unit.lock:
-                branch.unit.unpark()
+            with branch.managed.lock:
+                enlisting.unpark(branch.managed)
                 branch.suspended.discard(self)
-                branch.tied[self], self._last = self._runtime.holders.bind(branch.unit), branch
+                branch.tied[self], self._last = current.bind(branch.managed), branch
 
     def end(self, xid: Xid, flags: int = codes.TMSUCCESS) -> None:
         states.check_xid(xid)
         call = states.end_call(flags)
-        with self._unprepared(xid, call) as branch, branch.unit.lock:
+        with self._unprepared(xid, call) as branch, branch.managed.lock:
             doomed = branch.state is State.ROLLBACK_ONLY
             if not doomed:
                 tie = (
@@ -89,19 +92,19 @@ class Coordinator(XAResource):
                 states.advance(xid, tie, call)
             branch.suspended.discard(self)
             if self in branch.tied:
-                self._runtime.holders.unbind(branch.unit, branch.tied.pop(self))
+                branch.tied.pop(self).managed = None
             if not branch.tied:
-                branch.unit.park(codes.TMSUSPEND if call is Call.SUSPEND else codes.TMSUCCESS)
+                enlisting.park(branch.managed, codes.TMSUSPEND if call is Call.SUSPEND else codes.TMSUCCESS)
             if branch.state is State.ROLLBACK_ONLY:
                 raise branch.refusal()
             if call is Call.SUSPEND:
                 branch.suspended.add(self)
             elif call is Call.FAIL:
-                branch.unit.levels[0].doom = MarkedError("it was ended with TMFAIL")
+                branch.managed.top.doom = MarkedError("it was ended with TMFAIL")
 
     def prepare(self, xid: Xid) -> int:
         with self._concluding(xid, Call.PREPARE) as branch:
-            return vote(branch)
+            return branch.vote()
 
     def commit(self, xid: Xid, one_phase: bool = False) -> None:
         call = states.commit_call(one_phase)
@@ -109,7 +112,7 @@ class Coordinator(XAResource):
             self._finish(xid, call)
             return
         with self._concluding(xid, call) as branch:
-            branch.transaction._commit(None)
+            ending.commit(branch.managed.top)
 
     def rollback(self, xid: Xid) -> None:
         self._finish(xid, Call.ROLLBACK)
@@ -118,24 +121,26 @@ class Coordinator(XAResource):
         info = self.find(xid)
         states.advance(xid, _state_of(info), Call.FORGET)
         with _in_xa_terms(xid):
-            for record in logged(self._runtime, xid):
+            for record in self._subordinates.logged(xid):
                 recovery.forget(self._runtime, record.id)
 
     def recover(self, flags: int = codes.TMSTARTRSCAN | codes.TMENDRSCAN) -> list[Xid]:
         if not states.starts_scan(flags):
             return []
         with _in_xa_terms():
-            kept = (each for each in logged(self._runtime, None) if each.state == records.PREPARED or each.heuristic())
+            kept = (
+                each for each in self._subordinates.logged(None) if each.state == records.PREPARED or each.heuristic()
+            )
             return list(dict.fromkeys(Xid.parse(record.superior) for record in kept))
 
     def find(self, xid: Xid) -> BranchInfo | None:
         states.check_xid(xid)
-        name, branch = self._runtime.name, self._runtime.subordinates.get(xid)
-        age = time.monotonic() - branch.unit.deadline + branch.unit.timeout if branch else None
+        name, branch = self._runtime.name, self._subordinates.get(xid)
+        age = time.monotonic() - branch.managed.deadline + branch.managed.timeout if branch else None
         if branch is not None and not branch.has_voted:
             return BranchInfo(xid=xid, state=branch.state.value, name=name, age_seconds=age)
         with _in_xa_terms(xid):
-            for record in logged(self._runtime, xid):
+            for record in self._subordinates.logged(xid):
                 if (state := record.heuristic() or record.state) in (records.PREPARED, *records.HEURISTICS):
                     return BranchInfo(xid=xid, state=state, name=name, age_seconds=age)
         return None
@@ -159,22 +164,22 @@ class Coordinator(XAResource):
     def _transaction(self) -> Transaction:
         if self._last is None or self not in self._last.tied:
             raise TransactionStateError("the coordinator is in no branch; call start first")
-        return self._last.unit.levels[-1].transaction
+        return handle_of(self._last.managed.levels[-1])
 
     def _begin(self, xid: Xid) -> None:
         states.advance(xid, _state_of(self.find(xid)), Call.START)
         with _in_xa_terms(xid):
             self._runtime.check_process()
             branch = Subordinate(self._runtime.begin(self._timeout, xid))
-            if self._runtime.subordinates.setdefault(xid, branch) is not branch:
-                branch.transaction._rollback(None)
+            if self._subordinates.setdefault(xid, branch) is not branch:
+                ending.rollback(branch.managed.top)
                 raise XAError(codes.XAER_DUPID, f"branch {xid} was started twice")
 
     @contextlib.contextmanager
     def _unprepared(self, xid: Xid, call: Call) -> Iterator[Subordinate]:
-        if branch := self._runtime.subordinates.get(xid):
+        if branch := self._subordinates.get(xid):
             with branch.lock:
-                if not branch.has_voted and self._runtime.subordinates.get(xid) is branch:
+                if not branch.has_voted and self._subordinates.get(xid) is branch:
                     yield branch
                     return
         states.advance(xid, _state_of(self.find(xid)), call)
@@ -185,31 +190,34 @@ class Coordinator(XAResource):
         """Unless the call is out of order or ends in a yes vote, the branch is gone afterwards."""
         states.check_xid(xid)
         with self._unprepared(xid, call) as branch:
-            state = State.ACTIVE if branch.tied and not branch.unit.overdue() else branch.state
+            state = State.ACTIVE if branch.tied and not branch.managed.overdue() else branch.state
             if state is not State.ROLLBACK_ONLY:
                 states.advance(xid, state, call)
             try:
                 with _in_xa_terms(xid):
                     yield branch
+            except BaseException as error:
+                ending.clear_up(branch.managed.top, error)
+                raise
             finally:
                 branch.tied.clear()
-                if branch.unit.status not in (ACTIVE, records.PREPARED):
-                    self._runtime.subordinates.pop(xid, None)
+                if branch.managed.status not in (Status.ACTIVE, Status.PREPARED):
+                    self._subordinates.pop(xid, None)
 
     def _finish(self, xid: Xid, call: Call) -> None:
         states.check_xid(xid)
-        branch = self._runtime.subordinates.get(xid)
+        branch = self._subordinates.get(xid)
         with branch.lock if branch else contextlib.nullcontext():
             if branch is not None and not branch.has_voted:
                 if call is Call.COMMIT:
                     raise NotPreparedError(codes.XAER_PROTO, f"cannot commit branch {xid}: it is not prepared")
                 with self._concluding(xid, call):
-                    branch.transaction._rollback(None)
-                if branch.unit.overdue() and not branch.told:
+                    ending.rollback(branch.managed.top)
+                if branch.managed.overdue() and not branch.told:
                     raise branch.refusal()
                 return
             with _in_xa_terms(xid):
-                obey(self._runtime, xid, records.COMMIT if call is Call.COMMIT else records.ROLLBACK, branch)
+                self._subordinates.obey(xid, records.COMMIT if call is Call.COMMIT else records.ROLLBACK)
 
 
 def _state_of(info: BranchInfo | None) -> State:

@@ -1,66 +1,57 @@
-"""Which transaction is current in each thread and asyncio task. A new thread or task inherits none."""
+"""Which transaction is current. It belongs to the code that began it: one holder, in one context.
 
-import sys
-import threading
+The context keeps it from the next job of a pool's thread. The holder keeps it from a new task or thread, which may
+start with a copy of the context.
+"""
+
 import weakref
-from typing import TYPE_CHECKING, Any
+from contextvars import ContextVar
 
-if TYPE_CHECKING:
-    from pyxams.manager.transactions.managed import Unit
+from pyxams.errors import TransactionStateError
+from pyxams.manager.commit.site import Site
+from pyxams.manager.resources.holders import this_holder
+from pyxams.manager.transactions.managed import Binding, ManagedTransaction
 
-# Not a WeakSet, which fails if one thread adds while another iterates.
-_every_manager: "set[weakref.ref[Holders]]" = set()
-
-
-def this_holder() -> object:
-    # `current_task` raises outside a loop, which would cost more than all else here. The module may be half loaded.
-    running = getattr(asyncio := sys.modules.get("asyncio"), "_get_running_loop", None)
-    if running is not None and asyncio is not None and (loop := running()) is not None:
-        return asyncio.current_task(loop) or threading.current_thread()
-    return threading.current_thread()
+# The latest comes first. One manager has several only where a superior has started several branches on a thread.
+_bindings: ContextVar[tuple[Binding, ...]] = ContextVar("pyxams_transactions", default=())
 
 
-def has_ended(holder: Any) -> bool:
-    return not holder.is_alive() if isinstance(holder, threading.Thread) else bool(holder.done())
+def of(site: Site) -> ManagedTransaction | None:
+    for binding in _bindings.get():
+        if (managed := binding.managed) is not None and managed.site is site and binding.holder is this_holder():
+            return managed
+    return None
 
 
-def current_units() -> "list[Unit]":
-    """What is current here under any manager of the process, for code that was not handed a manager."""
-    every = filter(None, (each() for each in list(_every_manager)))
-    return [unit for holders in every if (unit := holders.current() or holders.cut_short())]
+def of_any_manager() -> list[ManagedTransaction]:
+    """For code that was not handed a manager."""
+    sites = {managed.site for binding in _bindings.get() if (managed := binding.managed)}
+    return list(filter(None, map(of, sites)))
 
 
-class Holders:
-    def __init__(self) -> None:
-        # More than one only where a superior has started several branches on a thread. The latest is current.
-        self._stacks: dict[object, tuple[Unit, ...]] = {}
-        self._lock = threading.Lock()
-        # Each `with tm.transaction()` that is running, and where.
-        self.blocks: dict[object, tuple[object, Unit]] = {}
-        _every_manager.add(weakref.ref(self, _every_manager.discard))
+def required(site: Site, what: str) -> ManagedTransaction:
+    site.check_process()
+    if (managed := of(site)) is None:
+        raise TransactionStateError(f"cannot use {what} outside a transaction; use 'with tm.transaction():'")
+    return managed
 
-    def current(self) -> "Unit | None":
-        stack = self._stacks.get(this_holder())
-        return stack[-1] if stack else None
 
-    def cut_short(self) -> "Unit | None":
-        """A transaction that the closing of the manager ended, while its block here runs on unaware."""
-        blocks = list(self.blocks.values())
-        return next((unit for holder, unit in blocks if unit.runtime.closed and holder is this_holder()), None)
+def bind(managed: ManagedTransaction) -> Binding:
+    binding = Binding(this_holder(), managed)
+    managed.bindings = [*map(weakref.ref, _live(managed)), weakref.ref(binding)]
+    _bindings.set((binding, *[each for each in _bindings.get() if each.managed and each.holder is binding.holder]))
+    return binding
 
-    def bind(self, unit: "Unit") -> object:
-        holder = this_holder()
-        with self._lock:
-            self._stacks[holder] = (*self._stacks.get(holder, ()), unit)
-            unit.holders.append(holder)
-        return holder
 
-    def unbind(self, unit: "Unit", holder: object = None) -> None:
-        """With no `holder`, from all of them."""
-        with self._lock:
-            for each in list(unit.holders) if holder is None else [holder] * (holder in unit.holders):
-                unit.holders.remove(each)
-                stack = list(self._stacks.pop(each))
-                stack.remove(unit)
-                if stack:
-                    self._stacks[each] = tuple(stack)
+def unbind(managed: ManagedTransaction) -> None:
+    """Everywhere, and from any thread."""
+    for binding in _live(managed):
+        binding.managed = None
+
+
+def holders(managed: ManagedTransaction) -> list[object]:
+    return [binding.holder for binding in _live(managed)]
+
+
+def _live(managed: ManagedTransaction) -> list[Binding]:
+    return [binding for each in managed.bindings if (binding := each()) and binding.managed]

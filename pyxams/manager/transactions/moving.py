@@ -1,67 +1,74 @@
 """Suspending a transaction, and resuming it in another thread or process."""
 
-from pyxams.databases.link import NoAnswerError
-from pyxams.errors import Error, OutcomeUnknownError, TransactionStateError, UnknownTransactionError
-from pyxams.manager.commit import protocol, sharing
-from pyxams.manager.log import records
-from pyxams.manager.transactions.managed import MarkedError, Unit
-from pyxams.manager.transactions.runtime import Runtime
-from pyxams.manager.transactions.transaction import Transaction
+import re
+import time
+
+from pyxams.errors import StorageError, TransactionStateError, UnknownTransactionError, UsageError
+from pyxams.manager.commit import doubt, protocol, sharing
+from pyxams.manager.commit.site import Site
+from pyxams.manager.commit.states import Status
+from pyxams.manager.transactions import current, ending, enlisting
+from pyxams.manager.transactions.managed import ManagedTransaction, MarkedError
 from pyxams.xa import codes
 
-
-def suspend(unit: Unit) -> str:
-    with unit.lock:
-        if len(unit.levels) > 1 or unit.superior is not None or unit.claimed:
-            why = "it is completing" if unit.claimed else "a superior drives it" if unit.superior else "a child is open"
-            raise TransactionStateError(f"cannot suspend transaction {unit.id}: {why}")
-        if unit.incarnation is not None:
-            sharing.open_to_others(unit)
-            unit.park(codes.TMSUSPEND)
-            unit.runtime.holders.unbind(unit)
-            return sharing.token_of(unit)
-    leave(unit)
-    return sharing.token_of(unit)
+_TOKEN = re.compile(r"pyxams1\.([0-9a-f]{48})\.([0-9]{1,15})")
+_NEWER_TOKEN = re.compile(r"pyxams(?:[2-9]|[1-9][0-9]+)\.")
 
 
-def resume(runtime: Runtime, token: str) -> Transaction:
-    transaction, timeout = sharing.read_token(token)
-    if current := runtime.holders.current():
-        raise TransactionStateError(f"cannot resume inside transaction {current.id}; suspend that one first")
-    unit = runtime.active.get(transaction)
-    if unit is None:
-        unit = sharing.register(runtime, transaction, timeout)
-        Transaction(unit)
-        runtime.admit(unit)
-    with unit.lock:
-        if unit.claimed or unit.superior is not None:
-            raise UnknownTransactionError(f"transaction {transaction} is not open: it has ended or is ending")
-        if unit.holders:
-            raise TransactionStateError(f"transaction {transaction} is current in another thread or task")
-        unit.unpark()
-        runtime.holders.bind(unit)
-        return unit.levels[0].transaction
+def suspend(managed: ManagedTransaction) -> str:
+    """Gives a token. That has the seconds that are left, and no time of day, since machines disagree on that."""
+    with managed.lock:
+        if managed.claimant or managed.superior or len(managed.levels) > 1:
+            why = "a superior drives it" if managed.superior else "a child is open"
+            raise TransactionStateError(
+                f"cannot suspend transaction {managed.id}: {'it is completing' if managed.claimant else why}"
+            )
+        if managed.incarnation is not None:
+            with managed.dooming():
+                sharing.open_to_others(managed)
+            enlisting.park(managed, codes.TMSUSPEND)
+            current.unbind(managed)
+    if managed.incarnation is None:
+        managed.top.told = True
+        ending.complete(managed, "leave", lambda: _vote(managed))
+    return f"pyxams1.{managed.id}.{min(10**15 - 1, max(0, round(1000 * (managed.deadline - time.monotonic()))))}"
 
 
-def leave(unit: Unit) -> None:
-    """A participant prepares and votes. From then on only the initiator decides."""
-    top = unit.levels[0]
-    with unit.lock:
-        top.transaction._claim("leave")
-    top.told = True
-    top.transaction._complete(lambda: _vote(unit), callbacks=True)
+def resume(site: Site, working: set[ManagedTransaction], token: str) -> ManagedTransaction:
+    transaction, timeout = _read(token)
+    if inside := current.of(site):
+        raise TransactionStateError(f"cannot resume inside transaction {inside.id}; suspend that one first")
+    if transaction in site.active:
+        managed = next((each for each in list(working) if each.id == transaction), None)
+    else:
+        managed = ManagedTransaction(site, working, transaction, timeout, None)
+        sharing.register(managed)
+        working.add(managed)
+    if managed is not None:
+        with managed.lock:
+            if not (managed.claimant or managed.superior):
+                if current.holders(managed):
+                    raise TransactionStateError(f"transaction {transaction} is current in another thread or task")
+                enlisting.unpark(managed)
+                current.bind(managed)
+                return managed
+    raise UnknownTransactionError(f"transaction {transaction} is not open: it has ended or is ending")
 
 
-def _vote(unit: Unit) -> None:
-    if isinstance(unit.levels[0].doom, MarkedError):
-        protocol.rollback(unit)
-        return
-    protocol.prepare(unit)
-    try:
-        sharing.write_vote(unit, [branch.entry for branch in unit.branches if branch.prepared])
-    except NoAnswerError as error:
-        # The vote may be in the log, so the branches are no longer ours to roll back.
-        raise OutcomeUnknownError(f"the vote in transaction {unit.id} may not have arrived: {error}") from error
-    except Error as error:
-        protocol.refuse(unit, error, f"the vote came too late or could not be written: {error}")
-    sharing.await_decision(unit, records.PREPARED)
+def _read(token: str) -> tuple[str, float]:
+    if not isinstance(token, str):
+        raise UsageError(f"a token is a str, not {type(token).__name__}")
+    if _NEWER_TOKEN.match(token):
+        raise StorageError("the token was made by a newer release of pyxams; upgrade this one")
+    if not (match := _TOKEN.fullmatch(token)):
+        raise UnknownTransactionError(f"{token[:80]!r} is not a token that suspend() gave")
+    return match[1], int(match[2]) / 1000
+
+
+def _vote(managed: ManagedTransaction) -> None:
+    """From then on only the initiator decides. This process still finishes the branches that it cannot reach."""
+    if isinstance(managed.top.doom, MarkedError):
+        protocol.rollback(managed)
+    else:
+        protocol.prepare(managed, sharing.write_vote)
+        doubt.leave_to_recovery(managed, Status.PREPARED)

@@ -3,67 +3,59 @@
 import contextlib
 
 from pyxams.errors import TransactionStateError
-from pyxams.manager.transactions.managed import Level, Unit
+from pyxams.manager.commit.states import Status
+from pyxams.manager.transactions.managed import Level, ManagedTransaction
 
 
-def enter(unit: Unit, child: Level) -> None:
-    unit.check_working()
-    with unit.dooming():
-        flush(unit)
-        for branch in unit.branches:
-            if branch.sql is not None:
-                child.savepoints[branch] = branch.sql.savepoint()
-            elif hasattr(branch.xa, "rollback_to"):
-                child.savepoints[branch] = branch.local.savepoint(branch.entry.xid)
-            else:
-                child.savepoints[branch] = None
-        for follower in unit.followers:
-            follower.enter(child)
-    unit.levels.append(child)
+def enter(managed: ManagedTransaction) -> Level:
+    child = Level(managed, is_child=True)
+    with managed.lock:
+        managed.check_working()
+        with managed.dooming():
+            flush(managed)
+            for branch in managed.branches:
+                child.savepoints[branch] = branch.local.savepoint and branch.local.savepoint(branch.xid)
+            for follower in managed.followers:
+                follower.enter(child)
+        managed.levels.append(child)
+    return child
 
 
-def flush(unit: Unit) -> None:
-    for follower in unit.followers:
+def flush(managed: ManagedTransaction) -> None:
+    for follower in managed.followers:
         follower.flush()
 
 
-def fault(unit: Unit, child: Level) -> BaseException | None:
-    faults = (branch.sql.fault() for branch in unit.branches if branch.sql is not None)
-    return child.doom or unit.overdue() or next(filter(None, faults), None)
-
-
-def keep(unit: Unit) -> None:
+def keep(managed: ManagedTransaction) -> None:
     """Hand the innermost child's work to its parent."""
-    child = unit.levels.pop()
-    unit.levels[-1].before += child.before
-    unit.levels[-1].after += child.after
-    with unit.dooming():
-        for follower in unit.followers:
+    child = managed.levels.pop()
+    child.status = Status.COMMITTED
+    managed.levels[-1].before += child.before
+    managed.levels[-1].after += child.after
+    with managed.dooming():
+        for follower in managed.followers:
             follower.leave(child, keep=True)
-        for branch, savepoint in child.savepoints.items():
-            if branch.sql is not None:
-                branch.sql.leave_savepoint(str(savepoint), undo=False)
+        for leave in filter(None, child.savepoints.values()):
+            leave(False)
 
 
-def undo(unit: Unit) -> None:
+def undo(managed: ManagedTransaction) -> None:
     """Undo the innermost child alone. Where that cannot be done, its parent is doomed too."""
-    child = unit.levels.pop()
-    unit.excused |= any(branch.sql and branch.sql.is_cut_off() for branch in unit.branches)
-    for follower in unit.followers:
-        with contextlib.suppress(Exception), unit.dooming():
+    child = managed.levels.pop()
+    child.status = Status.ROLLED_BACK
+    managed.note_outages()
+    for follower in managed.followers:
+        with contextlib.suppress(Exception), managed.dooming():
             follower.leave(child, keep=False)
-    for branch in list(unit.branches):
+    for branch in list(managed.branches):
         try:
             if branch not in child.savepoints:
                 branch.undo()
-                unit.drop(branch)
-            elif branch.sql is not None:
-                branch.sql.leave_savepoint(str(child.savepoints[branch]), undo=True)
-            elif hasattr(branch.xa, "rollback_to"):
-                branch.local.rollback_to(branch.entry.xid, child.savepoints[branch])
+                managed.branches.remove(branch)
+                managed.enlisted = {key: each for key, each in managed.enlisted.items() if each is not branch}
+            elif leave := child.savepoints[branch]:
+                leave(True)
             else:
-                raise TransactionStateError(f"a child rolled back, and branch {branch.entry.xid} has no savepoints")
-        except BaseException as error:
-            unit.doom(error)
-            if not isinstance(error, Exception):
-                raise
+                raise TransactionStateError(f"a child rolled back, and branch {branch.xid} has no savepoints")
+        except Exception as error:
+            managed.doom(error)

@@ -3,64 +3,98 @@
 import functools
 import inspect
 import logging
+import weakref
 from collections.abc import Callable
-from types import TracebackType
 from typing import Any, TypeVar, cast
 
 from pyxams.calls import NotRunError, ran
 from pyxams.errors import Error, HeuristicError, TransactionStateError
-from pyxams.manager.transactions import moving
-from pyxams.manager.transactions.current import this_holder
-from pyxams.manager.transactions.managed import MarkedError
-from pyxams.manager.transactions.transaction import Transaction
+from pyxams.manager.resources.holders import this_holder
+from pyxams.manager.transactions import current, ending, moving
+from pyxams.manager.transactions.managed import Level, MarkedError
+from pyxams.manager.transactions.transaction import Transaction, handle_of
 
 logger = logging.getLogger("pyxams.manager")
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 
+class _WatchedExit:
+    """An `__exit__` that an interrupt cannot skip, although one can land before the first line of any function.
+
+    `with` looks it up before it enters, and drops it as it leaves. If it is dropped unused, the scope is told.
+    """
+
+    def __get__(self, scope: "Scope | None", _: type) -> Callable[..., None]:
+        if scope is None:
+            return Scope.leave
+        leave = functools.partial(Scope.leave, scope)
+        if scope.level is None:
+            scope.watch = weakref.ref(leave, scope.skipped)
+        return leave
+
+
 class Scope:
-    def __init__(self, enter: Callable[[], Transaction], wait: float | None, *, resumed: bool) -> None:
-        self._enter = enter
+    def __init__(self, begin: Callable[[], Level], wait: float | None, *, resumed: bool) -> None:
+        self.level: Level | None = None
+        self.watch: object = None
+        self._begin = begin
         self._wait = wait
         self._resumed = resumed
-        self._transaction: Transaction | None = None
+        self._holder: object = None
 
     def __enter__(self) -> Transaction:
-        if self._transaction is not None:
+        if self.level is not None:
             raise TransactionStateError("this block is in use; call tm.transaction() for each")
-        self._transaction = self._enter()
-        unit = self._transaction._unit
-        unit.runtime.holders.blocks[self] = (this_holder(), unit)
-        return self._transaction
+        self._holder = this_holder()
+        self.level = level = self._begin()
+        level.managed.blocks += 1
+        try:
+            return handle_of(level)
+        except BaseException as error:
+            self.leave(None, error, None)
+            raise
 
-    def __exit__(self, kind: type[BaseException] | None, error: BaseException | None, _: TracebackType | None) -> None:
-        transaction, self._transaction = self._transaction, None
-        assert transaction is not None
-        unit, level = transaction._unit, transaction._level
-        del unit.runtime.holders.blocks[self]
-        if not transaction._is_open:
-            # The block has ended it, unless a timeout or the closing of the manager did.
-            if error is None and level.doom is not None and not level.told:
-                raise transaction._too_late(commit=True)
-            return
-        if error is None and unit.levels[-1] is not level:
-            error = TransactionStateError(f"transaction {unit.id} rolls back: its block left a child open")
-            self._fail(transaction, error)
-            raise error
-        if error is not None:
-            self._fail(transaction, error)
-        elif not self._resumed:
-            transaction.commit(wait=self._wait)
-        elif unit.runtime.holders.current() is unit:
-            moving.suspend(unit)
+    __exit__ = _WatchedExit()
+
+    def leave(self, _: object, error: BaseException | None, __: object) -> None:
+        """Any thread may call. It acts for the one that entered."""
+        level, self.level, self.watch = self.level, None, None
+        assert level is not None
+        managed = level.managed
+        managed.blocks -= 1
+        try:
+            if not level.is_open:
+                if managed.site.closed and not managed.blocks:
+                    current.unbind(managed)
+                # The block has ended it, unless a timeout or the closing of the manager did.
+                if error is None and level.doom is not None and not level.told:
+                    raise ending.too_late(level, commit=True)
+            elif error is not None:
+                self._fail(level, error)
+            elif managed.levels[-1] is not level:
+                error = TransactionStateError(f"transaction {managed.id} rolls back: its block left a child open")
+                self._fail(level, error)
+                raise error
+            elif not self._resumed:
+                ending.check_may_end(level, "commit", self._wait, self._holder)
+                ending.commit(level, self._wait)
+            elif self._holder in current.holders(managed):
+                moving.suspend(managed)
+        except BaseException as raised:
+            ending.clear_up(level, raised)
+            raise
+
+    def skipped(self, _: object) -> None:
+        if self.level is not None:
+            self.leave(None, InterruptedError("its block was interrupted as it ended"), None)
 
     def __call__(self, function: Function) -> Function:
         if inspect.isgeneratorfunction(function) or inspect.isasyncgenfunction(function):
             raise NotRunError("a generator's body would run after the transaction; use 'with tm.transaction():' in it")
 
         def scope() -> Scope:
-            return Scope(self._enter, self._wait, resumed=self._resumed)
+            return Scope(self._begin, self._wait, resumed=self._resumed)
 
         @functools.wraps(function)
         def call(*arguments: Any, **options: Any) -> Any:
@@ -74,21 +108,22 @@ class Scope:
 
         return cast(Function, call_async if inspect.iscoroutinefunction(function) else call)
 
-    def _fail(self, transaction: Transaction, error: BaseException) -> None:
+    def _fail(self, level: Level, error: BaseException) -> None:
         """The block's own error is the one to raise, unless the rollback went wrong in a way that needs a person."""
-        unit = transaction._unit
-        unit.note(error)
+        managed = level.managed
+        managed.blame.note(error)
         try:
             if not self._resumed:
-                transaction._level.doom = transaction._level.doom or error
-                transaction.rollback(wait=self._wait)
+                level.doom = level.doom or error
+                ending.check_may_end(level, "roll back", self._wait, self._holder)
+                ending.rollback(level, self._wait)
                 return
-            if len(unit.levels) > 1:
-                unit.levels[1].transaction.rollback()
-            transaction._level.doom = MarkedError(f"a block that had resumed it raised {type(error).__name__}")
-            if unit.runtime.holders.current() is unit:
-                moving.suspend(unit)
+            if len(managed.levels) > 1:
+                ending.rollback(managed.levels[1])
+            level.doom = MarkedError(f"a block that had resumed it raised {type(error).__name__}")
+            if self._holder in current.holders(managed):
+                moving.suspend(managed)
         except HeuristicError:
             raise
         except Error as other:
-            logger.warning("while rolling back transaction %s: %s", unit.id, other)
+            logger.warning("while rolling back transaction %s: %s", managed.id, other)

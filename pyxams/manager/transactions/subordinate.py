@@ -7,12 +7,14 @@ from pyxams.errors import Error, TransactionStateError
 from pyxams.manager.commit import protocol
 from pyxams.manager.commit.branch import Branch
 from pyxams.manager.commit.completion import Completion, heuristic_error
+from pyxams.manager.commit.site import Site
+from pyxams.manager.commit.states import BranchState, Status
+from pyxams.manager.commit.transaction import GlobalTransaction
 from pyxams.manager.log import records, xids
-from pyxams.manager.log.ledger import is_fenced
+from pyxams.manager.log.ledger import FENCED, is_fenced
 from pyxams.manager.log.records import Record
-from pyxams.manager.transactions.managed import ACTIVE, FENCED, Unit
-from pyxams.manager.transactions.runtime import Runtime
-from pyxams.manager.transactions.transaction import Transaction
+from pyxams.manager.transactions import ending
+from pyxams.manager.transactions.managed import Binding, ManagedTransaction
 from pyxams.xa import codes
 from pyxams.xa.codes import XAError
 from pyxams.xa.states import State
@@ -20,28 +22,90 @@ from pyxams.xa.xid import Xid
 
 
 class Subordinate:
-    def __init__(self, transaction: Transaction) -> None:
-        self.transaction = transaction
-        self.unit = transaction._unit
-        # The thread or task in which each tied coordinator started.
-        self.tied: dict[object, object] = {}
+    def __init__(self, managed: ManagedTransaction) -> None:
+        self.managed = managed
+        # By coordinator.
+        self.tied: dict[object, Binding] = {}
         self.suspended: set[object] = set()
         self.lock = threading.RLock()
         self.told = False
 
     @property
     def has_voted(self) -> bool:
-        return self.unit.status not in (ACTIVE, records.ROLLED_BACK)
+        return self.managed.status not in (Status.ACTIVE, Status.ROLLED_BACK)
 
     @property
     def state(self) -> State:
-        if self.unit.overdue() or self.unit.levels[0].doom:
+        if self.managed.veto():
             return State.ROLLBACK_ONLY
         return State.ACTIVE if self.tied else State.SUSPENDED if self.suspended else State.IDLE
 
     def refusal(self) -> XAError:
-        self.told = True
-        return as_rollback(self.unit.overdue() or self.unit.levels[0].doom, f"branch {self.unit.superior} rolls back")
+        self.told, managed = True, self.managed
+        return as_rollback(managed.overdue() or managed.top.doom, f"branch {managed.superior} rolls back")
+
+    def vote(self) -> int:
+        with (managed := self.managed).lock:
+            if managed.status is not Status.ACTIVE:
+                raise self.refusal()
+            if len(managed.levels) > 1:
+                managed.top.doom = TransactionStateError("a child transaction was left open")
+        ending.complete(managed, "prepare", lambda: _prepare(managed))
+        return codes.XA_OK if managed.having(BranchState.PREPARED) else codes.XA_RDONLY
+
+
+class Subordinates(dict[Xid, Subordinate]):
+    """Those of this process, by the superior's xid. The log has those of every process."""
+
+    def __init__(self, site: Site) -> None:
+        self._site = site
+
+    def obey(self, xid: Xid, decision: str) -> None:
+        """Log the superior's decision, so that it is carried out whoever dies, and carry it out."""
+        site, ledger = self._site, self._site.log.ledger
+        voter = self.get(xid)
+        if not (found := self.logged(xid)):
+            raise XAError(codes.XAER_NOTA, f"there is no branch {xid}")
+        record: Record | None = found[0]
+        if outcome := found[0].heuristic():
+            raise heuristic_error(found[0], outcome)
+        if found[0].state == records.PREPARED:
+            record = ledger.advance(found[0].id, records.PREPARED, decision)
+        if record is None or (record.state == decision and record.id in site.active):
+            # Another process's recovery has been quicker, or our background is still on it.
+            return
+        if record.state != decision:
+            raise XAError(codes.XAER_PROTO, f"cannot {decision} branch {xid}: the decision was {record.state}")
+        managed = voter.managed if voter and voter.managed.status is Status.PREPARED else None
+        own = {each.xid: each for each in managed.branches} if managed else {}
+        branches = [own.get(entry.xid) or Branch(entry) for entry in record.pending()]
+        site.active.add(record.id)
+        self.pop(xid, None)
+        try:
+            if managed:
+                managed.move(Status(records.OUTCOME_OF[decision]))
+            Completion(site, record, branches, {ledger}, managed).run()
+        finally:
+            if managed:
+                ending.call_after(managed.top)
+
+    def logged(self, xid: Xid | None) -> list[Record]:
+        """The records of one superior's branch, or of all. Votes that others have finished are let go here."""
+        ledger = self._site.log.ledger
+        voted = {key: each.managed for key, each in list(self.items()) if each.managed.status is Status.PREPARED}
+        which = "superior <> ?" if xid is None else "superior = ?"
+        view = ledger.view(members=False, rows=(f"name = ? AND {which}", (self._site.name, str(xid or ""))))
+        if view.identity is None:
+            raise XAError(codes.XAER_RMFAIL, f"there is no decision log at {ledger.url}")
+        found = records.assemble(view.rows)
+        for key, managed in voted.items():
+            if xid in (None, key) and managed.id not in found:
+                ledger.expect(xids.log_of(managed.id), view.identity)
+                self.pop(key, None)
+        if any(record.state == records.DAMAGED for record in found.values()):
+            raise XAError(codes.XAER_RMFAIL, f"a record in {ledger.url} is damaged")
+        kept = [record for record in found.values() if record.superior]
+        return sorted(kept, key=lambda record: record.state != records.PREPARED)
 
 
 def as_rollback(cause: BaseException | None, message: str) -> XAError:
@@ -51,83 +115,25 @@ def as_rollback(cause: BaseException | None, message: str) -> XAError:
     return error
 
 
-def vote(branch: Subordinate) -> int:
-    unit = branch.unit
-    with unit.lock:
-        if unit.status != ACTIVE:
-            raise branch.refusal()
-        if len(unit.levels) > 1:
-            unit.levels[0].doom = TransactionStateError("a child transaction was left open")
-        branch.transaction._claim("prepare")
-    return branch.transaction._complete(lambda: _prepare(unit), callbacks=True)
+def _prepare(transaction: GlobalTransaction) -> None:
+    protocol.prepare(transaction, _write_vote)
+    if voters := transaction.having(BranchState.PREPARED):
+        for each in voters:
+            each.release()
+        transaction.site.active.discard(transaction.id)
+        transaction.move(Status.PREPARED)
+    else:
+        transaction.move(Status.COMMITTED)
+        protocol.finish(transaction)
 
 
-def _prepare(unit: Unit) -> int:
-    assert unit.incarnation is not None
-    protocol.prepare(unit)
-    voters = [each for each in unit.branches if each.prepared]
-    if not voters:
-        Completion.of(unit, records.COMMIT, [], None).run()
-        return codes.XA_RDONLY
+def _write_vote(transaction: GlobalTransaction) -> None:
     try:
-        unit.runtime.log.decide(unit.incarnation, unit.record(records.PREPARED, voters).row())
+        if voters := transaction.having(BranchState.PREPARED):
+            transaction.site.log.decide(transaction.owner, transaction.record(records.PREPARED, voters).row())
     except NoAnswerError:
         # If the vote did arrive, `recover` lists it. If not, recovery rolls its branches back.
         raise
     except Error as error:
-        unit.incarnation.retired |= is_fenced(error)
-        protocol.refuse(unit, error, FENCED if is_fenced(error) else "")
-    unit.status = records.PREPARED
-    unit.runtime.active.pop(unit.id, None)
-    for each in voters:
-        each.release()
-    return codes.XA_OK
-
-
-def obey(runtime: Runtime, xid: Xid, decision: str, branch: Subordinate | None) -> None:
-    """Log the superior's decision, so that it is carried out whoever dies, and carry it out."""
-    ledger = runtime.log.ledger
-    found = logged(runtime, xid)
-    if not found:
-        raise XAError(codes.XAER_NOTA, f"there is no branch {xid}")
-    record: Record | None = found[0]
-    transaction = found[0].id
-    if outcome := found[0].heuristic():
-        raise heuristic_error(found[0], outcome)
-    if found[0].state == records.PREPARED:
-        update = "UPDATE pyxams_records SET state = ? WHERE gtrid = ? AND part = '' AND state = ?"
-        ledger.repeatable([(update, (decision, transaction, records.PREPARED))])
-        record = ledger.read(xids.log_of(transaction), transaction)
-    if record is None or (record.state == decision and transaction in runtime.active):
-        # Another process's recovery has been quicker, or our background is still on it.
-        return
-    if record.state != decision:
-        raise XAError(codes.XAER_PROTO, f"cannot {decision} branch {xid}: the decision was {record.state}")
-    unit = branch.unit if branch else None
-    own = {each.entry.xid: each for each in unit.branches} if unit else {}
-    branches = [own.get(entry.xid) or Branch(entry) for entry in record.pending()]
-    runtime.active[transaction] = unit
-    runtime.subordinates.pop(xid, None)
-    try:
-        Completion(runtime, record, branches, {ledger}, unit).run()
-    finally:
-        if branch is not None:
-            branch.transaction._call_after(branch.unit.status)
-
-
-def logged(runtime: Runtime, xid: Xid | None) -> list[Record]:
-    """The records of one superior's branch, or of all. Votes that others have finished are let go here."""
-    voted = {key: each for key, each in list(runtime.subordinates.items()) if each.unit.status == records.PREPARED}
-    which = "superior <> ?" if xid is None else "superior = ?"
-    view = runtime.log.ledger.view(members=False, rows=(f"name = ? AND {which}", (runtime.name, str(xid or ""))))
-    if view.identity is None:
-        raise XAError(codes.XAER_RMFAIL, f"there is no decision log at {runtime.log.ledger.url}")
-    found = records.assemble(view.rows)
-    for key, branch in voted.items():
-        if xid in (None, key) and branch.unit.id not in found:
-            runtime.log.ledger.expect(xids.log_of(branch.unit.id), view.identity)
-            runtime.subordinates.pop(key, None)
-    if any(record.state == records.DAMAGED for record in found.values()):
-        raise XAError(codes.XAER_RMFAIL, f"a record in {runtime.log.ledger.url} is damaged")
-    kept = [record for record in found.values() if record.superior]
-    return sorted(kept, key=lambda record: record.state != records.PREPARED)
+        transaction.undecided(FENCED if is_fenced(error) else "")
+        raise

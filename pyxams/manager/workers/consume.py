@@ -11,11 +11,23 @@ from typing import Any
 
 from pyxams.calls import ran
 from pyxams.client import observer
-from pyxams.client.consumer import Consumer
-from pyxams.errors import ConnectionLostError, Error, HeuristicError, StorageError, UsageError, causes
-from pyxams.manager.resources.named import QueueResource
+from pyxams.client.consumer import Consumer, feed_of
+from pyxams.errors import (
+    ConnectionLostError,
+    Error,
+    HeuristicError,
+    OutcomeUnknownError,
+    StorageError,
+    UsageError,
+    causes,
+)
+from pyxams.manager.resources.brokers import NamedBroker
+from pyxams.manager.resources.holders import this_holder
+from pyxams.manager.resources.named import NamedDatabase
+from pyxams.manager.transactions import current, ending
+from pyxams.manager.transactions.managed import ManagedTransaction
 from pyxams.manager.transactions.runtime import Runtime
-from pyxams.manager.transactions.transaction import Transaction
+from pyxams.manager.workers.overlap import Overlap
 from pyxams.message.destination import Topic
 from pyxams.message.message import Message
 from pyxams.transports.fitness import unfitness
@@ -34,7 +46,7 @@ class Consumption:
     """One call of `consume`."""
 
     runtime: Runtime
-    resource: QueueResource
+    resource: NamedBroker
     subscription: Mapping[str, Any]
     handler: Callable[[Message], object]
     batch_size: int
@@ -49,20 +61,20 @@ class Consumption:
         return self.stopping or (self.stop_event is not None and self.stop_event.is_set())
 
     def run(self, concurrency: int) -> None:
-        tails: list[_Tail] = []
-        with self._stopping_on_sigterm():
+        overlaps: list[Overlap] = []
+        with self._stopping_on_sigterm(), self._room_for(concurrency):
             try:
                 for number in range(1, concurrency + 1):
-                    tails.append(_Tail())
+                    overlaps.append(Overlap())
                     thread = threading.Thread(
-                        target=_Worker(self, tails[-1]).run, name=f"pyxams worker {number}", daemon=True
+                        target=_Worker(self, overlaps[-1]).run, name=f"pyxams worker {number}", daemon=True
                     )
                     thread.start()
                     self.threads.append(thread)
                 while not self.is_stopping():
                     time.sleep(_POLL)
-                    for tail in tails:
-                        tail.finish(older_than=_QUICK)
+                    for overlap in overlaps:
+                        overlap.catch_up(older_than=_QUICK)
             finally:
                 # After Ctrl-C too, each worker finishes the transaction that it is in.
                 self.stop_and_wait()
@@ -74,6 +86,15 @@ class Consumption:
         for thread in list(self.threads):
             if thread is not threading.current_thread():
                 thread.join()
+
+    @contextlib.contextmanager
+    def _room_for(self, workers: int) -> Iterator[None]:
+        with contextlib.ExitStack() as stack:
+            for resource in self.runtime.resources.values():
+                if isinstance(resource, NamedDatabase):
+                    resource.database.pool.make_room(workers)
+                    stack.callback(resource.database.pool.make_room, -workers)
+            yield
 
     @contextlib.contextmanager
     def _stopping_on_sigterm(self) -> Iterator[None]:
@@ -94,34 +115,10 @@ class Consumption:
             signal.signal(signal.SIGTERM, signal.SIG_DFL if before is None else before)
 
 
-class _Tail:
-    """The end of a decided transaction's phase two, which overlaps with the worker's next transaction."""
-
-    def __init__(self) -> None:
-        self.rest: Callable[[], None] | None = None
-        self._since = 0.0
-        self._lock = threading.Lock()
-
-    def replace(self, rest: Callable[[], None]) -> None:
-        self.finish()
-        self._since, self.rest = time.monotonic(), rest
-
-    def finish(self, older_than: float = 0.0) -> None:
-        if older_than and (self.rest is None or time.monotonic() - self._since < older_than):
-            return
-        with self._lock:
-            rest, self.rest = self.rest, None
-            try:
-                if rest is not None:
-                    rest()
-            except HeuristicError:
-                pass  # The completion has logged it, and leaves any other failure to the background.
-
-
 class _Worker:
-    def __init__(self, job: Consumption, tail: _Tail) -> None:
+    def __init__(self, job: Consumption, overlap: Overlap) -> None:
         self._job = job
-        self._tail = tail
+        self._overlap = overlap
         # How many of the next messages get a transaction each.
         self._singles = 0
         self._pause = 0.0
@@ -132,64 +129,65 @@ class _Worker:
             consumer = None
             while not job.is_stopping():
                 try:
-                    consumer = consumer or job.resource.session().consumer(**job.subscription)
-                    earlier = self._tail.rest
+                    consumer = consumer or job.resource.session(reserve=True).consumer(**job.subscription)
+                    earlier = self._overlap.pending
                     if consumer.wait(0 if earlier else _POLL) and not job.is_stopping():
                         self._transact(consumer)
-                    if self._tail.rest is earlier:
-                        self._tail.finish()
+                    if self._overlap.pending is earlier:
+                        self._overlap.catch_up()
                 except (ConnectionLostError, StorageError) as error:
                     self._ride_out(error)
         except BaseException as error:
             job.failure, job.stopping = job.failure or error, True
         finally:
-            self._tail.finish()
-            job.resource.vacate(threading.current_thread())
+            self._overlap.catch_up()
+            job.resource.vacate()
 
     def _transact(self, consumer: Consumer) -> None:
         job = self._job
-        transaction = job.runtime.begin(job.timeout)
-        unit = transaction._unit
+        managed = job.runtime.begin(job.timeout)
+        blame = managed.blame
         batch: list[Message] = []
         try:
-            job.runtime.holders.bind(unit)
             if not self._gather(consumer, batch):
-                unit.excused = True
-                transaction.rollback()
+                blame.excused = True
+                ending.rollback(managed.top)
                 return
             # Only a message that fails alone is known to be at fault.
-            unit.excused = len(batch) > 1
+            blame.excused = len(batch) > 1
             began = time.monotonic()
             for message in batch:
                 if (watcher := observer.current) is None:
                     ran(job.handler(message), "the handler")
                     continue
-                with watcher.handling(message, unit):
+                with watcher.handling(message, managed):
                     ran(job.handler(message), "the handler")
             if time.monotonic() - began < _QUICK * len(batch):
-                feed = consumer._feed
-                # Only for a message that is already here, so that its transaction's now() is never before its sending.
-                unit.followed = feed.has_more and job.batch_size == 1
+                feed = feed_of(consumer)
                 if feed.has_more or feed.transport.link.has_unread():
-                    unit.trail = self._tail.replace
-            transaction.commit()
+                    # Only for a message that is here, so that its transaction's now() is never before its sending.
+                    self._overlap.serve(managed, next_is_here=feed.has_more and job.batch_size == 1)
+            ending.check_may_end(managed.top, "commit", None, this_holder())
+            ending.commit(managed.top)
             self._pause = 0.0
         except BaseException as error:
-            unit.note(error)
-            unit.excused |= isinstance(error, ConnectionLostError) or unfitness(error) is not None
-            self._roll_back(transaction)
-            if not isinstance(error, Exception) or error is unit.misuse:
+            blame.note(error)
+            blame.excused |= (
+                isinstance(error, ConnectionLostError | OutcomeUnknownError) or unfitness(error) is not None
+            )
+            self._roll_back(managed)
+            if not isinstance(error, Exception) or error is blame.misuse:
                 raise
             _check_preparable(consumer, error)
             if len(batch) > 1:
                 self._singles = len(batch)
                 logger.info("a batch of %d failed, and is tried again one by one: %s", len(batch), error)
-            elif (unit.excused and unit.misuse is None) or not batch:
+            elif (blame.excused and blame.misuse is None) or not batch:
                 self._ride_out(error)
-            elif not isinstance(error, HeuristicError) and unit.misuse is None:
-                logger.error("message %r failed in transaction %s", batch[0].id, unit.id, exc_info=error)
-        if unit.misuse is not None:
-            raise unit.misuse
+            elif not isinstance(error, HeuristicError) and blame.misuse is None:
+                logger.error("message %r failed in transaction %s", batch[0].id, managed.id, exc_info=error)
+        if blame.misuse is not None:
+            raise blame.misuse
 
     def _gather(self, consumer: Consumer, batch: list[Message]) -> bool:
         """Take what is ready. False if a message that may have failed before has got in with others."""
@@ -203,18 +201,16 @@ class _Worker:
                 return len(batch) == 1
         return True
 
-    def _roll_back(self, transaction: Transaction) -> None:
+    def _roll_back(self, managed: ManagedTransaction | None) -> None:
         # Whatever the handler left current must not catch the next message.
-        while (unit := self._job.runtime.holders.current()) is not None or transaction._is_open:
-            top = unit.levels[0].transaction if unit else transaction
+        while managed is not None:
             with contextlib.suppress(Error):
-                top._rollback(None)
-            if unit is None:
-                return
-            self._job.runtime.holders.unbind(unit)
+                ending.rollback(managed.top)
+            current.unbind(managed)
+            managed = current.of(self._job.runtime)
 
     def _ride_out(self, error: Exception) -> None:
-        self._tail.finish()
+        self._overlap.catch_up()
         logger.log(logging.DEBUG if self._pause else logging.WARNING, "waiting for a resource: %s", error)
         self._pause = min(_LONGEST_PAUSE, 2 * self._pause or 0.05)
         deadline = time.monotonic() + self._pause
@@ -229,5 +225,5 @@ def _check_preparable(consumer: Consumer, error: Exception) -> None:
     if refusal := next((each for each in causes(error) if isinstance(each, UnpreparableError)), None):
         if isinstance(consumer.destination, Topic):
             # It would not give them again to a later consumer.
-            consumer._feed.bury_all("its consumer cannot prepare it")
+            feed_of(consumer).bury_all("its consumer cannot prepare it")
         raise UsageError(f"cannot go on consuming from {consumer.destination}: {refusal}") from error

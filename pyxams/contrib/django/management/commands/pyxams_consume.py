@@ -7,7 +7,8 @@ from django.utils.module_loading import import_string
 from pyxams.calls import check_plain, ran
 from pyxams.contrib.django import _atomic, manager
 from pyxams.errors import Error, UsageError
-from pyxams.manager.resources.named import QueueResource
+from pyxams.manager.manager import runtime_of
+from pyxams.manager.resources.brokers import NamedBroker
 from pyxams.message.message import Message
 
 
@@ -34,7 +35,7 @@ class Command(BaseCommand):  # type: ignore[misc]
 
         try:
             tm = manager()
-            brokers = [name for name, each in tm._open().resources.items() if isinstance(each, QueueResource)]
+            brokers = [name for name, each in runtime_of(tm).resources.items() if isinstance(each, NamedBroker)]
             if resource is None and len(brokers) != 1:
                 raise UsageError(f"name a broker with --resource; the settings have {', '.join(brokers) or 'none'}")
             if options["verbosity"]:

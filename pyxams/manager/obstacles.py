@@ -43,6 +43,10 @@ def cure(error: BaseException) -> str:
     return ""
 
 
+def needs_a_person(error: Exception) -> bool:
+    return isinstance(error, OtherStoreError) or bool(cure(error))
+
+
 def why_not(error: Exception) -> str:
     if isinstance(error, RefusedError) and error.reason == "locked":
         return f"waiting for a lock, which a paused process may hold; let it go on or kill it ({error})"

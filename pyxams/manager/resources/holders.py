@@ -1,0 +1,26 @@
+"""Who is running this code: an asyncio task, a greenlet or a thread."""
+
+import sys
+import threading
+from typing import Any
+
+
+def this_thread() -> object:
+    """A greenlet counts as a thread, except for the first of each real one."""
+    if (getcurrent := getattr(sys.modules.get("greenlet"), "getcurrent", None)) and getcurrent().parent is not None:
+        return getcurrent()
+    return threading.current_thread()
+
+
+def this_holder() -> object:
+    # `current_task` raises outside a loop, which would cost more than all else here. The module may be half loaded.
+    running = getattr(asyncio := sys.modules.get("asyncio"), "_get_running_loop", None)
+    if running is not None and asyncio is not None and (loop := running()) is not None:
+        return asyncio.current_task(loop) or this_thread()
+    return this_thread()
+
+
+def has_ended(holder: Any) -> bool:
+    if isinstance(holder, threading.Thread):
+        return not holder.is_alive()
+    return bool(holder.dead if hasattr(holder, "dead") else holder.done())
