@@ -78,6 +78,11 @@ class Dialer:
                 raise
             return None
 
+    def hang_up(self, reason: str) -> None:
+        """The next use opens another transport."""
+        if self._transport is not None:
+            self._transport.link.fail(reason)
+
     def close(self) -> None:
         if self.inherited:
             return

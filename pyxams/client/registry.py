@@ -49,8 +49,8 @@ class Registry:
             branch.listed = True
             self._running.add(branch)
             if self._clock is None:
-                self._clock = threading.Thread(target=self._keep_time, name="pyxams timeouts", daemon=True)
-                self._clock.start()
+                (clock := threading.Thread(target=self._keep_time, name="pyxams timeouts", daemon=True)).start()
+                self._clock = clock
             elif branch.deadline < self._alarm:
                 self._changed.notify()
             return True

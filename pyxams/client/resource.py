@@ -91,14 +91,14 @@ class BrokerResource(Timed):
         self._unprepared(xid, states.end_call(flags), self._untie)
 
     def prepare(self, xid: Xid) -> int:
-        return self._unprepared(xid, Call.PREPARE, self._complete)
+        return self._concluding(lambda: self._unprepared(xid, Call.PREPARE, self._complete))
 
     def commit(self, xid: Xid, one_phase: bool = False) -> None:
         call = states.commit_call(one_phase)
         if call is Call.COMMIT:
-            self._finish(xid, call)
+            self._concluding(lambda: self._finish(xid, call))
         else:
-            self._unprepared(xid, call, self._complete)
+            self._concluding(lambda: self._unprepared(xid, call, self._complete))
 
     def keeps_places(self, xid: Xid) -> bool:
         """Whether the branch's inputs would come next again, even if it rolled back after its prepare."""
@@ -116,7 +116,7 @@ class BrokerResource(Timed):
             branch.collect = functools.partial(_raise, error)
 
     def rollback(self, xid: Xid) -> None:
-        self._finish(xid, Call.ROLLBACK)
+        self._concluding(lambda: self._finish(xid, Call.ROLLBACK))
 
     def forget(self, xid: Xid) -> None:
         branch = self._lookup(xid)
@@ -214,6 +214,15 @@ class BrokerResource(Timed):
         with _asking("identify the broker's store"):
             identity = self._dialer.transport().identity()
         return next((branch for branch in candidates if branch.identity == identity), None)
+
+    def _concluding(self, step: Callable[[], _T]) -> _T:
+        """After an interrupt we cannot tell which inputs we still hold. The end of the link gives them all back."""
+        try:
+            return step()
+        except BaseException as error:
+            if not isinstance(error, Error):
+                self._dialer.hang_up(f"a transaction was cut short by {type(error).__name__}")
+            raise
 
     def _unprepared(self, xid: Xid, call: Call, step: Callable[[BrokerBranch, Call], _T]) -> _T:
         """Take a step in a branch that the broker does not have yet, or raise what the state of any other calls for."""

@@ -8,6 +8,7 @@ from typing import Any, NoReturn, Protocol, TypeVar
 from pyxams.databases import statements
 from pyxams.databases.deadlines import deadlines
 from pyxams.databases.link import GRACE, DatabaseLink, NoAnswerError, RefusedError
+from pyxams.databases.pool import Pool
 from pyxams.databases.statements import Effect
 from pyxams.databases.url import DatabaseUrl
 from pyxams.errors import Error, TransactionStateError
@@ -30,6 +31,7 @@ class Lender(Protocol):
 
     url: DatabaseUrl
     driver: type
+    pool: Pool
     branches: "dict[Xid, DatabaseBranch]"
     voted_yes: bool
 
@@ -187,13 +189,17 @@ class DatabaseBranch:
     def release_link(self) -> None:
         if not self.holds_link:
             return
-        self.holds_link = False
-        if self._interrupted:
-            self.link.close()
-        elif not self.link.closed:
-            for name, value in self.changed_settings.items():
-                setattr(self.link.raw, name, value)
-        self.database.give_back(self.link)
+        self.holds_link, loan = False, self.link.loans
+        try:
+            if self._interrupted:
+                self.link.close()
+            elif not self.link.closed:
+                for name, value in self.changed_settings.items():
+                    setattr(self.link.raw, name, value)
+            self.database.give_back(self.link)
+        except BaseException:
+            self.database.pool.write_off(self.link, loan)
+            raise
 
     def discard(self) -> None:
         """Forget the branch, rolling back whatever is neither prepared nor committed."""
@@ -232,3 +238,5 @@ class DatabaseBranch:
             self._interrupt()
             with self._working:
                 self.link.abandon()
+            # The application may be stuck for good, and the server has let the connection go.
+            self.database.pool.give_back(self.link, keep=False)

@@ -73,7 +73,7 @@ class Database:
         self._lock = self.pool.lock
         self._returned = threading.Condition(self._lock)
         self._quiescing = False
-        self._borrowers = 0
+        self._borrowers: set[int] = set()
         self._identity = ""
         self._can_prepare = False
         self._closed = False
@@ -99,14 +99,13 @@ class Database:
 
     def take(self, patience: float | None = None) -> DatabaseLink:
         """For a transaction that has `patience` seconds left, or else for one request."""
-        while True:
-            with self._lock:
-                link = self._ahead.pop(threading.get_ident(), None)
-            link = link or self.pool.take(patience)
-            if link.is_new or (link.identity == self._identity and link.is_reusable()):
-                link.is_new = False
+        with self._lock:
+            link = self._ahead.pop(threading.get_ident(), None)
+        if link is not None:
+            if self._is_sound(link):
                 return link
             link.close()
+        return self.pool.take(patience, self._is_sound)
 
     def begin(self, link: DatabaseLink, xid: Xid, patience: float) -> None:
         for setup in self.setups:
@@ -143,20 +142,25 @@ class Database:
 
     def once(self, request: Callable[[DatabaseLink], _T]) -> _T:
         """Lend a link to `request`, with no second try."""
-        link = None
-        with self._lock:
-            self._borrowers += 1
+        link, loan, thread = None, 0, threading.get_ident()
         try:
+            with self._lock:
+                self._borrowers.add(thread)
             link = self.take()
-            return request(link)
-        except NoAnswerError:
-            self.drop_idle()
+            loan = link.loans
+            try:
+                return request(link)
+            finally:
+                self.give_back(link)
+        except BaseException as error:
+            if isinstance(error, NoAnswerError):
+                self.drop_idle()
+            elif link is not None and not isinstance(error, Error):
+                self.pool.write_off(link, loan)
             raise
         finally:
-            if link is not None:
-                self.give_back(link)
             with self._lock:
-                self._borrowers -= 1
+                self._borrowers.discard(thread)
                 if self._quiescing:
                     self._returned.notify_all()
 
@@ -180,6 +184,9 @@ class Database:
             with branch.lock:
                 branch.discard()
         self.drop_idle()
+
+    def _is_sound(self, link: DatabaseLink) -> bool:
+        return link.identity == self._identity and link.is_reusable()
 
     def _fall_back(self, thread: int, link: DatabaseLink) -> None:
         """The work for which the link began a transaction has not come."""

@@ -26,8 +26,8 @@ class _Deadlines:
                 self._next = deadline
                 self._changed.notify()
             if not self._started:
-                self._started = True
                 threading.Thread(target=self._watch, name="pyxams deadlines", daemon=True).start()
+                self._started = True
 
     def cancel(self, key: object) -> None:
         with self._lock:

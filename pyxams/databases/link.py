@@ -55,8 +55,8 @@ class DatabaseLink(ABC):
     identity: str
     can_prepare: bool
     closed = False
-    # Nobody has had it yet.
-    is_new = True
+    # How often it has been taken from its pool.
+    loans = 0
     # Whether the verbs heed `meanwhile` and `ahead`. If not, they are never given.
     overlaps = False
     # The thread for which an idle link has begun a transaction ahead. That has done nothing, and waits for `begin`.

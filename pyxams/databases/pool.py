@@ -4,7 +4,6 @@ import math
 import re
 import threading
 import time
-import weakref
 from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -38,8 +37,8 @@ class Pool:
         self._connect = connect
         self._limits = limits
         self._workers = 0
-        # With the thread that took each. Weak, so that one which an interrupt made us lose frees its place.
-        self._lent: weakref.WeakKeyDictionary[DatabaseLink, int] = weakref.WeakKeyDictionary()
+        # With the thread that took each. Closing one frees its place, as giving it back does.
+        self._lent: dict[DatabaseLink, int] = {}
         self._connecting = 0
         self._server_limit, self._server_limit_until = 0, -math.inf
 
@@ -48,36 +47,37 @@ class Pool:
         with self.lock:
             self._workers += workers * self._limits.stretches
 
-    def take(self, patience: float | None) -> DatabaseLink:
+    def take(self, patience: float | None, is_sound: Callable[[DatabaseLink], bool]) -> DatabaseLink:
         """For a transaction that has `patience` seconds left, or with None for one request of our own."""
         wait = self._limits.timeout if patience is None else min(patience, self._limits.timeout)
-        deadline, connecting = time.monotonic() + wait, 0
+        deadline, own, thread = time.monotonic() + wait, patience is None, threading.get_ident()
         while True:
+            link, connecting = None, False
             try:
                 with self.lock:
-                    if (self.waiting and patience is not None) or not self._has_room(own=patience is None):
-                        self._queue(deadline, wait, own=patience is None)
-                    if self.idle:
-                        self._lent[link := self.idle.pop()[0]] = threading.get_ident()
-                        return link
-                    self._connecting += (connecting := 1)
+                    if (self.waiting and not own) or not self._has_room(own):
+                        self._queue(deadline, wait, own)
+                    while self.idle:
+                        if is_sound(link := self.idle.pop()[0]):
+                            return self._lend(link, thread)
+                        link.close()
+                    self._connecting, connecting = self._connecting + 1, True
                 link = self._connect()
                 with self.lock:
-                    self._lent[link] = threading.get_ident()
-                return link
-            except ConnectionLostError as error:
+                    self._connecting, connecting = self._connecting - 1, False
+                    return self._lend(link, thread)
+            except BaseException as error:
+                if link is not None:
+                    link.close()
                 with self.lock:
-                    others = len(self._lent) + len(self.idle) + self._connecting - 1
-                    if not (connecting and others and _FULL.search(str(error))) or time.monotonic() >= deadline:
+                    self._connecting -= connecting
+                    self._call_next()
+                    others = len(self._takers()) + len(self.idle) + self._connecting
+                    full = connecting and isinstance(error, ConnectionLostError) and _FULL.search(str(error))
+                    if not (full and others) or time.monotonic() >= deadline:
                         raise
                     # Ours will come back, so wait for those.
                     self._server_limit, self._server_limit_until = others, time.monotonic() + _FULL_SECONDS
-            finally:
-                if connecting:
-                    with self.lock:
-                        self._connecting -= 1
-                        connecting = 0
-                        self._call_next()
 
     def give_back(self, link: DatabaseLink, *, keep: bool) -> None:
         now = time.monotonic()
@@ -86,6 +86,12 @@ class Pool:
             self._call_next()
             if keep:
                 self.idle.append((link, now))
+
+    def write_off(self, link: DatabaseLink, loan: int) -> None:
+        """Close a link whose return was interrupted, unless someone else has it by now."""
+        with self.lock:
+            if link.loans == loan:
+                link.close()
 
     def trim(self) -> None:
         """The newest stays, for the next transaction."""
@@ -99,29 +105,38 @@ class Pool:
             while self.idle:
                 self.idle.pop()[0].close()
 
-    def _has_room(self, *, own: bool) -> bool:
+    def _lend(self, link: DatabaseLink, thread: int) -> DatabaseLink:
+        link.loans += 1
+        self._lent[link] = thread
+        return link
+
+    def _takers(self) -> list[int]:
+        self._lent = {link: thread for link, thread in self._lent.items() if not link.closed}
+        return list(self._lent.values())
+
+    def _has_room(self, own: bool) -> bool:
         size = self._limits.size + self._workers
         limit = size + _RESERVE * own
         if time.monotonic() < self._server_limit_until:
             limit = min(limit, max(1, self._server_limit - (not own)))
         if len(self._lent) + self._connecting < limit:
             return True
-        takers = [thread for link, thread in list(self._lent.items()) if not link.closed]
+        takers = self._takers()
         # Tasks of one loop, or suspended transactions: a thread that has them all would wait for itself.
         alone = self._limits.stretches and limit >= size and takers.count(threading.get_ident()) >= size
         return alone or len(takers) + self._connecting < limit
 
-    def _queue(self, deadline: float, wait: float, *, own: bool) -> None:
+    def _queue(self, deadline: float, wait: float, own: bool) -> None:
         turn = threading.Condition(self.lock)
         try:
             (self.waiting.appendleft if own else self.waiting.append)(turn)
-            while self.waiting[0] is not turn or not self._has_room(own=own):
+            while self.waiting[0] is not turn or not self._has_room(own):
                 if (left := deadline - time.monotonic()) <= 0:
                     raise ConnectionLostError(
                         f"all {len(self._lent)} connections to {self._url} are in use, and none came free in "
                         f"{wait:.3g} s; {self._cure()}"
                     )
-                # Nobody calls when a lost connection frees its place.
+                # Nobody calls when a closed connection frees its place.
                 turn.wait(min(left, 0.5))
         finally:
             if turn in self.waiting:

@@ -134,6 +134,7 @@ class DatabaseResource(Timed):
             try:
                 link = self.database.take(self._timeout)
                 self.database.begin(link, xid, self._timeout)
+                branch = DatabaseBranch(self.database, xid, link, self._timeout)
                 break
             except BaseException as error:
                 if link is not None:
@@ -146,8 +147,6 @@ class DatabaseResource(Timed):
                 misuse = isinstance(error, RefusedError) and error.code < 0
                 code = error.code if isinstance(error, RefusedError) and misuse else codes.XAER_RMFAIL
                 raise XAError(code, f"cannot start branch {xid}: {error}") from error
-        assert link is not None
-        branch = DatabaseBranch(self.database, xid, link, self._timeout)
         if self.database.branches.setdefault(xid, branch) is not branch:
             branch.discard()
             raise XAError(codes.XAER_DUPID, f"branch {xid} was started twice")

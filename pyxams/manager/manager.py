@@ -105,11 +105,9 @@ class TransactionManager:
         """Begin a transaction in this thread or task. With `nested`, it is a child of the current one, if any."""
         level = None
         try:
-            level = self._begin(timeout, nested)
-            return handle_of(level)
+            return handle_of(level := self._begin(timeout, nested))
         except BaseException as error:
-            if level is not None:
-                ending.clear_up(level, error)
+            ending.clear_up(level, error)
             raise
 
     @overload
@@ -143,18 +141,20 @@ class TransactionManager:
 
     def commit(self, *, wait: float | None = None) -> None:
         """Commit the current transaction."""
+        level = None
         try:
-            handle_of(self._current("commit")).commit(wait=wait)
+            handle_of(level := self._current("commit")).commit(wait=wait)
         except BaseException as error:
-            self._clear_up(error)
+            ending.clear_up(level or self._innermost(), error)
             raise
 
     def rollback(self, *, wait: float | None = None) -> None:
         """Roll back the current transaction."""
+        level = None
         try:
-            handle_of(self._current("roll back")).rollback(wait=wait)
+            handle_of(level := self._current("roll back")).rollback(wait=wait)
         except BaseException as error:
-            self._clear_up(error)
+            ending.clear_up(level or self._innermost(), error)
             raise
 
     def set_rollback_only(self) -> None:
@@ -297,10 +297,6 @@ class TransactionManager:
     def _innermost(self) -> Level | None:
         managed = current.of(self._runtime) if self._runtime else None
         return managed.levels[-1] if managed else None
-
-    def _clear_up(self, error: BaseException) -> None:
-        if level := self._innermost():
-            ending.clear_up(level, error)
 
     def _current(self, verb: str) -> Level:
         self._open()

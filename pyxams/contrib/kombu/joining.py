@@ -63,7 +63,8 @@ class Joiner:
             wanted = f"at {self._url}" if self._resource is None else f"named {self._resource!r}"
             raise TransactionStateError(
                 f"cannot publish in transaction {managed.id}, which will roll back: its manager has no broker "
-                f"{wanted}. Add that to its resources, or name the one that reaches it in the transport option 'resource'"
+                f"{wanted}. Add that to its resources, or name the one that reaches it in the transport option "
+                "'resource'"
             )
         return resources[name].session()
 

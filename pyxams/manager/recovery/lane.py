@@ -20,7 +20,8 @@ class Lane:
         # Entered itself, since an interrupt can land inside a Condition's `with` and leave it locked.
         self._lock = threading.Lock()
         self._changed = threading.Condition(self._lock)
-        self._woken = self._busy = self._running = self._stopped = False
+        self._woken = self._busy = self._stopped = False
+        self._thread: threading.Thread | None = None
 
     def wake(self) -> None:
         with self._lock:
@@ -28,9 +29,9 @@ class Lane:
                 return
             self._woken = True
             self._changed.notify_all()
-            if not self._running:
-                threading.Thread(target=self._run, name=f"pyxams {self._name}", daemon=True).start()
-                self._running = True
+            if self._thread is None or not self._thread.is_alive():
+                self._thread = threading.Thread(target=self._run, name=f"pyxams {self._name}", daemon=True)
+                self._thread.start()
 
     def wait(self, deadline: float) -> None:
         """Until the job has run once since it was last woken."""
@@ -46,11 +47,14 @@ class Lane:
         done = True
         while True:
             with self._lock:
+                if self._thread is not threading.current_thread():
+                    # An interrupt cut our start short, and another has taken over.
+                    return
                 self._busy = False
                 self._changed.notify_all()
                 self._changed.wait_for(lambda: self._woken or self._stopped, _LINGER if done else self._pause)
                 if self._stopped or (done and not self._woken):
-                    self._running = False
+                    self._thread = None
                     return
                 self._woken, self._busy = False, True
             try:

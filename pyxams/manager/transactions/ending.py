@@ -85,18 +85,17 @@ def complete(managed: ManagedTransaction, verb: str, conclude: Callable[[], None
         _announce(managed)
 
 
-def clear_up(level: Level, error: BaseException) -> None:
+def clear_up(level: Level | None, error: BaseException) -> None:
     """For whatever begins or ends a transaction to call when it raises. An error of ours has left all in order.
 
     Any other is an interrupt, which may have landed anywhere. Doing this twice does no harm.
     """
-    managed = level.managed
-    if isinstance(error, Error) or managed.interrupt is error:
+    if level is None or isinstance(error, Error) or level.interrupt is error:
         return
-    with managed.lock:
+    with (managed := level.managed).lock:
         if managed.claimant not in (None, this_holder()):
             return
-        managed.interrupt = error
+        level.interrupt = error
         if level.is_child:
             # Its savepoints are in no known state, so its parent goes with it.
             while level in managed.levels:

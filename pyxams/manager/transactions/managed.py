@@ -42,6 +42,8 @@ class Level:
     status: Status = Status.ACTIVE
     # The application itself called commit or rollback, and so knows the outcome.
     told: bool = False
+    # The last one that was cleared up after.
+    interrupt: BaseException | None = None
 
     @property
     def is_open(self) -> bool:
@@ -113,8 +115,6 @@ class ManagedTransaction(GlobalTransaction):
         self.lock = threading.RLock()
         # Who has called commit or rollback. Callbacks may still work.
         self.claimant: object = None
-        # The last one that was cleared up after.
-        self.interrupt: BaseException | None = None
         # Weak, since the context that a pool made for one job goes when the job does.
         self.bindings: list[weakref.ref[Binding]] = []
         # How many `with` blocks of it are running.
@@ -151,6 +151,9 @@ class ManagedTransaction(GlobalTransaction):
     def dooming(self) -> Iterator[None]:
         try:
             yield
+        except GeneratorExit:
+            # Only the collector, if an interrupt kept this from being entered or left.
+            raise
         except BaseException as error:
             self.fail(error)
             raise

@@ -9,15 +9,20 @@ from pyxams.manager.transactions.managed import Level, ManagedTransaction
 
 def enter(managed: ManagedTransaction) -> Level:
     child = Level(managed, is_child=True)
-    with managed.lock:
-        managed.check_working()
-        with managed.dooming():
+    try:
+        with managed.lock:
+            managed.check_working()
             flush(managed)
             for branch in managed.branches:
                 child.savepoints[branch] = branch.local.savepoint and branch.local.savepoint(branch.xid)
             for follower in managed.followers:
                 follower.enter(child)
-        managed.levels.append(child)
+            managed.levels.append(child)
+    except BaseException as error:
+        if child in managed.levels:
+            managed.levels.remove(child)
+        managed.fail(error)
+        raise
     return child
 
 
