@@ -5,7 +5,7 @@ import time
 from collections.abc import Callable
 from typing import Any, NoReturn, Protocol, TypeVar
 
-from pyxams.databases import statements
+from pyxams.databases import standstill, statements
 from pyxams.databases.deadlines import deadlines
 from pyxams.databases.link import GRACE, DatabaseLink, NoAnswerError, RefusedError
 from pyxams.databases.pool import Pool
@@ -39,6 +39,10 @@ class Lender(Protocol):
 
     def forget_facts(self) -> None: ...
 
+    def ask(self, question: Callable[[DatabaseLink], _T]) -> _T: ...
+
+    def held_on(self, loop: object) -> list[DatabaseLink]: ...
+
 
 class DatabaseBranch:
     def __init__(self, database: Lender, xid: Xid, link: DatabaseLink, timeout: float) -> None:
@@ -46,6 +50,8 @@ class DatabaseBranch:
         self.link = link
         self.database = database
         self.began = time.monotonic()
+        # The event loop on which it last worked, if any.
+        self.loop = standstill.running_loop()
         # Held through every XA call on the branch. Taken before `_working`.
         self.lock = threading.RLock()
         self.active: set[object] = set()
@@ -94,6 +100,9 @@ class DatabaseBranch:
         if now - self._limited > GRACE and not statements.looks_back(sql):
             self._limited = now
             self.work(Effect.WORK, self._own, self.link.limit, max(0.0, self.began + self._timeout - now))
+        self.loop = standstill.running_loop()
+        if self.loop is not None:
+            return self._work_on_loop(lambda: self.work(effect, call, *arguments, **options))
         return self.work(effect, call, *arguments, **options)
 
     def work(self, effect: Effect, call: Callable[..., _T], *arguments: Any, **options: Any) -> _T:
@@ -215,6 +224,22 @@ class DatabaseBranch:
             if self.database.branches.get(self.xid) is self:
                 del self.database.branches[self.xid]
 
+    def _work_on_loop(self, work: Callable[[], _T]) -> _T:
+        if not (others := [each for each in self.database.held_on(self.loop) if each is not self.link]):
+            return work()
+        refusal = standstill.refusal(self.database.url)
+        doom = XAError(codes.XA_RBDEADLOCK, f"branch {self.xid}: {refusal}")
+        try:
+            with standstill.watching(
+                lambda: self.database.ask(lambda asker: standstill.waits_for(asker, self.link, others)),
+                lambda: self._cut_short(doom),
+            ):
+                return work()
+        except Exception:
+            if self.doom is doom:
+                raise refusal from None
+            raise
+
     def _own(self, verb: Callable[..., _T], *arguments: Any) -> _T:
         with self._working:
             if self.doom is not None:
@@ -231,10 +256,13 @@ class DatabaseBranch:
             self.link.interrupt()
 
     def _expire(self) -> None:
+        self._cut_short(XAError(codes.XA_RBTIMEOUT, f"branch {self.xid} was not prepared in {self._timeout:.3g} s"))
+
+    def _cut_short(self, doom: XAError) -> None:
         with self.lock:
             if self.prepared or not self.holds_link:
                 return
-            self.doom = XAError(codes.XA_RBTIMEOUT, f"branch {self.xid} was not prepared in {self._timeout:.3g} s")
+            self.doom = doom
             self._interrupt()
             with self._working:
                 self.link.abandon()

@@ -10,6 +10,7 @@ import weakref
 from collections.abc import Callable, Iterable
 from typing import Any, TypeVar
 
+from pyxams.databases import standstill
 from pyxams.databases.branch import DatabaseBranch
 from pyxams.databases.deadlines import deadlines
 from pyxams.databases.link import DatabaseLink, NoAnswerError, RefusedError
@@ -108,6 +109,8 @@ class Database:
         return self.pool.take(patience, self._is_sound)
 
     def begin(self, link: DatabaseLink, xid: Xid, patience: float) -> None:
+        if self.url.kind == "sqlite" and (loop := standstill.running_loop()) and self.held_on(loop):
+            raise standstill.refusal(self.url)
         for setup in self.setups:
             setup(link)
         seek = self.traces_commits and link.can_prepare and link.commits is None
@@ -123,6 +126,11 @@ class Database:
                 "that a branch outlived a restart or a restore; pyxams doctor gives the SQL",
                 self.url,
             )
+
+    def held_on(self, loop: object) -> list[DatabaseLink]:
+        """The links of the branches in which its tasks are at work."""
+        branches = list(self.branches.values())
+        return [each.link for each in branches if each.loop is loop and each.active and each.doom is None]
 
     def forget_facts(self) -> None:
         """The server is not as its connections found it."""

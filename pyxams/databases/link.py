@@ -54,6 +54,8 @@ class DatabaseLink(ABC):
     # Equal for two links only if each can finish the other's branches.
     identity: str
     can_prepare: bool
+    # The server's number for it, where that is known.
+    session_id: int | None = None
     closed = False
     # How often it has been taken from its pool.
     loans = 0
@@ -158,6 +160,10 @@ class DatabaseLink(ABC):
         XAError with XA_HEURHAZ if the database may have lost it, and with XA_RETRY if it is too early to say.
         """
         return None
+
+    def blockers(self, session_id: int) -> list[int]:
+        """The sessions whose locks that one is waiting for."""
+        return []
 
     def find_commits(self) -> None:  # noqa: B027
         """Set `commits`, making the table if need be. It stays None without the rights."""

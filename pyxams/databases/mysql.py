@@ -223,8 +223,12 @@ class MysqlLink(DatabaseLink):
             [(_, uptime)] = other.execute("SHOW GLOBAL STATUS LIKE 'Uptime'")
             # Behind a proxy, on another server or after a restart, the number may be someone else's.
             same_life = other.address == self.address and int(uptime) + 1 >= time.monotonic() - self._born
-            if same_life and self._session == self.raw.thread_id():
-                other.execute(f"KILL CONNECTION {self._session}")
+            if same_life and self.session_id == self.raw.thread_id():
+                other.execute(f"KILL CONNECTION {self.session_id}")
+
+    def blockers(self, session_id: int) -> list[int]:
+        rows = self.execute(f"SELECT blocking_pid FROM sys.innodb_lock_waits WHERE waiting_pid = {session_id}")
+        return [int(each) for (each,) in rows]
 
     def fileno(self) -> int | None:
         return None if self.closed or not self.raw.open else int(self.raw._sock.fileno())
@@ -240,7 +244,7 @@ class MysqlLink(DatabaseLink):
         [(version, database, session, *self.address)] = self._texts(
             "SELECT VERSION(), COALESCE(DATABASE(), ''), CONNECTION_ID(), @@hostname, @@port"
         )
-        self._mariadb, self._session = "MariaDB" in version, int(session)
+        self._mariadb, self.session_id = "MariaDB" in version, int(session)
         self._home = self._url.database or database
         self._commits_name = mysql_commits.name_in(self._home)
         self._limits = {**_LIMITS, **(_MARIADB_LIMITS if self._mariadb else {"max_execution_time": 1000})}

@@ -69,6 +69,9 @@ class CheckedLink(DatabaseLink):
         self.await_standbys()
         return committed
 
+    def blockers(self, session_id: int) -> list[int]:
+        return [int(each) for (each,) in self.execute(f"SELECT unnest(pg_blocking_pids({session_id}))")]
+
     def find_commits(self) -> None:
         self.fall_back()
         self.commits = pg_commits.find_table(self._line, create=True)
@@ -100,6 +103,7 @@ class CheckedLink(DatabaseLink):
     def _describe(self) -> None:
         self._server = server = pg_login.describe(self.raw, self._line, self._url)
         self.identity, self.can_prepare, self.pooled = server.identity, server.can_prepare, server.backend is None
+        self.session_id = server.backend
         # A session never leaves its database, and its process is quicker to check.
         same = f"{pg_login.STORE} = '{self.identity}'" if self.pooled else f"pg_backend_pid() = {server.backend}"
         self._same_store = demand(same, OTHER_STORE)

@@ -4,6 +4,8 @@ import sys
 import threading
 from typing import Any
 
+from pyxams.databases.standstill import running_loop
+
 
 def this_thread() -> object:
     """A greenlet counts as a thread, except for the first of each real one."""
@@ -13,11 +15,7 @@ def this_thread() -> object:
 
 
 def this_holder() -> object:
-    # `current_task` raises outside a loop, which would cost more than all else here. The module may be half loaded.
-    running = getattr(asyncio := sys.modules.get("asyncio"), "_get_running_loop", None)
-    if running is not None and asyncio is not None and (loop := running()) is not None:
-        return asyncio.current_task(loop) or this_thread()
-    return this_thread()
+    return ((loop := running_loop()) and sys.modules["asyncio"].current_task(loop)) or this_thread()
 
 
 def has_ended(holder: Any) -> bool:
