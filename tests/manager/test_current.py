@@ -1,9 +1,11 @@
 """The current transaction belongs to the code that began it, and can be handed over as an object."""
 
+import _thread
 import asyncio
 import contextlib
 import contextvars
 import json
+import pickle
 import threading
 from concurrent.futures import ThreadPoolExecutor
 from typing import Annotated
@@ -92,6 +94,16 @@ def test_jobs_that_carry_one_context_on_one_thread_keep_their_transaction(tm):
     with ThreadPoolExecutor(1) as pool:
         assert pool.submit(tm.begin).result() is pool.submit(tm.current).result()
         pool.submit(tm.commit).result()
+
+
+def test_a_thread_that_python_did_not_start_keeps_its_transaction_from_call_to_call(tm):
+    def callbacks():
+        seen.extend(contextvars.Context().run(call) for call in (tm.begin, tm.current, tm.commit, tm.current))
+
+    seen = []
+    _thread.start_new_thread(callbacks, ())
+    wait_for(lambda: len(seen) == 4)
+    assert seen[0] is seen[1] and (seen[0].status, seen[3]) == ("committed", None)
 
 
 @pytest.mark.parametrize("holder", ["job", "greenlet", "thread"])
@@ -191,4 +203,5 @@ def test_a_status_serves_wherever_its_string_did(make_shop):
         tm.connection("db").execute("insert into invoices values (%s)", [status])
         tm.session("mq").send(shop.invoices, status, properties={"status": status}, type=status)
     assert (f"{status} {status!r}", json.dumps([status]), {"active": 1}[status]) == ("active 'active'", '["active"]', 1)
+    assert b"pyxams" not in pickle.dumps(status) and pickle.loads(pickle.dumps(status)) == "active"
     assert shop.settled() == done(["active"])

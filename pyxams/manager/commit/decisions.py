@@ -84,13 +84,13 @@ def in_log(transaction: GlobalTransaction) -> None:
 
 
 def by_last_resource(transaction: GlobalTransaction) -> None:
-    """The last resource's own commit decides, and the commit record inside it is the proof."""
+    """The last resource's own commit decides, and the marker in it is the proof."""
     (last,), voters = transaction.having(BranchState.IDLE), transaction.having(BranchState.PREPARED)
     assert last.local.last_resource is not None
     ledger, commit_with = last.local.last_resource
     last.entry = last.entry._replace(evidence=records.MARKER)
     marker = ledger.fenced_write(transaction.record(records.COMMIT, [*voters, last]).row())
-    # SQLite has one writer, so deleting old records apart would have to queue behind the application.
+    # SQLite has one writer, so deleting old markers apart would have to queue behind the application.
     finished = ledger.finished(only_many=True) if ledger.is_file else []
     try:
         commit_with(last.xid, [marker, *ledger.deletion(finished)])

@@ -27,7 +27,7 @@ def find_out(transaction: GlobalTransaction, ledger: Ledger, identity: str) -> b
         try:
             first, record = ledger.fence_and_read(identity, transaction.id)
             if not first and (record is None or record.state != records.COMMIT):
-                # Recovery moves the commit records of a fenced process to the log.
+                # Recovery moves the markers of a fenced process to the log.
                 record = transaction.site.log.ledger.read(transaction.owner.log, transaction.id)
             break
         except (ConnectionLostError, RefusedError):

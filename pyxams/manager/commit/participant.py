@@ -25,7 +25,7 @@ class Inspector(Protocol):
         """Bring `used` up to date."""
 
     def only_read(self) -> bool:
-        """Whether it may not write, and so can take no commit record."""
+        """Whether it may not write, and so can take no marker."""
 
     def is_cut_off(self) -> bool:
         """Whether it has lost its server."""

@@ -24,6 +24,10 @@ class Status(StrEnum):
 
     __repr__ = str.__repr__
 
+    def __reduce_ex__(self, _: object) -> tuple[type[str], tuple[str]]:
+        # A stored pickle must not depend on where this class lives.
+        return str, (self.value,)
+
 
 class BranchState(Enum):
     ACTIVE = auto()

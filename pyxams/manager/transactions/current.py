@@ -14,10 +14,12 @@ from pyxams.manager.transactions.managed import Binding, ManagedTransaction
 
 # The latest comes first. One manager has several only where a superior has started several branches on a thread.
 _bindings: ContextVar[tuple[Binding, ...]] = ContextVar("pyxams_transactions", default=())
+# A thread that C or Java started gets a new context at each call into Python, so it keeps its own.
+_of_foreign_threads: weakref.WeakKeyDictionary[object, tuple[Binding, ...]] = weakref.WeakKeyDictionary()
 
 
 def of(site: Site) -> ManagedTransaction | None:
-    for binding in _bindings.get():
+    for binding in _here():
         if (managed := binding.managed) is not None and managed.site is site and binding.holder is this_holder():
             return managed
     return None
@@ -25,7 +27,7 @@ def of(site: Site) -> ManagedTransaction | None:
 
 def of_any_manager() -> list[ManagedTransaction]:
     """For code that was not handed a manager."""
-    sites = {managed.site for binding in _bindings.get() if (managed := binding.managed)}
+    sites = {managed.site for binding in _here() if (managed := binding.managed)}
     return list(filter(None, map(of, sites)))
 
 
@@ -39,7 +41,9 @@ def required(site: Site, what: str) -> ManagedTransaction:
 def bind(managed: ManagedTransaction) -> Binding:
     binding = Binding(this_holder(), managed)
     managed.bindings = [*map(weakref.ref, _live(managed)), weakref.ref(binding)]
-    _bindings.set((binding, *[each for each in _bindings.get() if each.managed and each.holder is binding.holder]))
+    _bindings.set(bindings := (binding, *[each for each in _here() if each.managed and each.holder is binding.holder]))
+    if type(binding.holder).__name__ == "_DummyThread":
+        _of_foreign_threads[binding.holder] = bindings
     return binding
 
 
@@ -51,6 +55,10 @@ def unbind(managed: ManagedTransaction) -> None:
 
 def holders(managed: ManagedTransaction) -> list[object]:
     return [binding.holder for binding in _live(managed)]
+
+
+def _here() -> tuple[Binding, ...]:
+    return _bindings.get() or _of_foreign_threads.get(this_holder(), ())
 
 
 def _live(managed: ManagedTransaction) -> list[Binding]:

@@ -18,11 +18,10 @@ _NEWER_TOKEN = re.compile(r"pyxams(?:[2-9]|[1-9][0-9]+)\.")
 def suspend(managed: ManagedTransaction) -> str:
     """Gives a token. That has the seconds that are left, and no time of day, since machines disagree on that."""
     with managed.lock:
-        if managed.claimant or managed.superior or len(managed.levels) > 1:
+        if managed.claimant is not None or managed.superior or len(managed.levels) > 1:
             why = "a superior drives it" if managed.superior else "a child is open"
-            raise TransactionStateError(
-                f"cannot suspend transaction {managed.id}: {'it is completing' if managed.claimant else why}"
-            )
+            why = why if managed.claimant is None else "it is completing"
+            raise TransactionStateError(f"cannot suspend transaction {managed.id}: {why}")
         if managed.incarnation is not None:
             with managed.dooming():
                 sharing.open_to_others(managed)
@@ -46,7 +45,7 @@ def resume(site: Site, working: set[ManagedTransaction], token: str) -> ManagedT
         working.add(managed)
     if managed is not None:
         with managed.lock:
-            if not (managed.claimant or managed.superior):
+            if managed.claimant is None and not managed.superior:
                 if current.holders(managed):
                     raise TransactionStateError(f"transaction {transaction} is current in another thread or task")
                 enlisting.unpark(managed)

@@ -71,7 +71,7 @@ class Runtime(Site):
         for managed in list(self.working):
             if late := managed.overdue():
                 with managed.lock:
-                    if not managed.claimant and all(map(has_ended, current.holders(managed))):
+                    if managed.claimant is None and all(map(has_ended, current.holders(managed))):
                         managed.top.doom = late
                         _roll_back(managed)
         for resource in self.resources.values():

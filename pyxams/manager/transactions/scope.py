@@ -60,7 +60,8 @@ class Scope:
     def leave(self, _: object, error: BaseException | None, __: object) -> None:
         """Any thread may call. It acts for the one that entered."""
         level, self.level, self.watch = self.level, None, None
-        assert level is not None
+        if level is None:
+            raise TransactionStateError("this block was not entered, or has been left")
         managed = level.managed
         managed.blocks -= 1
         try:

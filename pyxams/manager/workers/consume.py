@@ -22,11 +22,11 @@ from pyxams.errors import (
     causes,
 )
 from pyxams.manager.resources.brokers import NamedBroker
-from pyxams.manager.resources.holders import this_holder
 from pyxams.manager.resources.named import NamedDatabase
 from pyxams.manager.transactions import current, ending
 from pyxams.manager.transactions.managed import ManagedTransaction
 from pyxams.manager.transactions.runtime import Runtime
+from pyxams.manager.transactions.transaction import handle_of
 from pyxams.manager.workers.overlap import Overlap
 from pyxams.message.destination import Topic
 from pyxams.message.message import Message
@@ -167,8 +167,7 @@ class _Worker:
                 if feed.has_more or feed.transport.link.has_unread():
                     # Only for a message that is here, so that its transaction's now() is never before its sending.
                     self._overlap.serve(managed, next_is_here=feed.has_more and job.batch_size == 1)
-            ending.check_may_end(managed.top, "commit", None, this_holder())
-            ending.commit(managed.top)
+            handle_of(managed.top).commit()
             self._pause = 0.0
         except BaseException as error:
             blame.note(error)
