@@ -1,3 +1,7 @@
+import asyncio
+
+import httpx
+
 from pyxams.manager.config.file import load_settings
 from tests.support.pages import blocks, run_page
 
@@ -13,8 +17,11 @@ def test_the_managers_page_runs_from_top_to_bottom(make_shop):
         "orders": shop.orders,
         "invoices": shop.invoices,
     }
-    run_page("docs/manager.md", real)
-    orders = ["first", "last", "second"]
+    page = run_page("docs/manager.md", real)
+    with page["tm"]:
+        client = httpx.AsyncClient(transport=httpx.ASGITransport(page["app"]), base_url="http://shop")
+        assert asyncio.run(client.post("/invoices", params={"body": "posted"})).status_code == 200
+    orders = ["first", "last", "posted", "second"]
     sent = sorted([*orders, "parent", "from afar", "for the superior"])
     assert shop.settled() == {"orders": [], "rows": orders, "invoices": sent}
 

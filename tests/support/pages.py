@@ -16,4 +16,5 @@ def run_page(page, replacements):
     for shown, real in replacements.items():
         assert f'"{shown}"' in program, f"{page} no longer shows {shown!r}"
         program = re.sub(f'(?<!b)"{re.escape(shown)}"', repr(str(real)), program)
-    exec(program, {})
+    exec(program, names := {})
+    return names
