@@ -129,7 +129,7 @@ class StandIn:
         return value
 
     def __setattr__(self, name: str, value: Any) -> None:
-        if name.startswith("_"):
+        if name.startswith("_") or name == "for_children":
             object.__setattr__(self, name, value)
         else:
             setattr(self._guarded, name, value)
