@@ -96,6 +96,9 @@ class Courier:
             return None
         try:
             self._taken[slot] = clerk = Clerk(wire, self._name, slot, self._journal)
+            if self._closed.is_set():
+                # It closed while we were connecting, and nobody else would let go of this slot.
+                raise ConnectionLostError(f"the connection to {self._wire.endpoint} was closed")
         except BaseException:
             wire.close()
             raise

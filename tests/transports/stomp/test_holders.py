@@ -6,6 +6,7 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 import pyxams
+from pyxams.transports.stomp import slots
 from tests.support import outside
 from tests.support.brokers import queue_names
 from tests.support.clients import prepare, relay, take_bodies
@@ -122,3 +123,21 @@ def test_a_broker_that_lets_links_be_stolen_is_refused(new_variant, connect, out
     broker = new_variant(connector_options="allowLinkStealing=true")
     with pytest.raises(pyxams.XAError, match="allowLinkStealing"):
         prepare(connect(broker).xa_session(), out, "x")
+
+
+def test_a_connection_that_closes_while_it_takes_a_slot_lets_go_of_it(classic, connect, out, monkeypatch):
+    scanner, take, taken = connect(classic), slots.take, []
+    with connect(classic) as connection:
+        for body in "ab":
+            prepare(connection.xa_session(), out, body)
+    transport = scanner._transport()
+
+    def close_meanwhile(*arguments):
+        taken.append(take(*arguments))
+        transport.close()
+        return taken[-1]
+
+    monkeypatch.setattr(slots, "take", close_meanwhile)
+    with pytest.raises(pyxams.Error):
+        transport.branches()
+    assert taken and all(wire.link.error for wire in taken)
