@@ -188,11 +188,19 @@ class DatabaseBranch:
         deadlines.cancel(self)
         self.active.clear()
         self.suspended.clear()
-        if not self._working.acquire(blocking=False):
-            self._interrupt()
-            self.doom = self.doom or XAError(codes.XA_RBPROTO, f"a statement was still running in branch {self.xid}")
-            self._working.acquire()
-        self._working.release()
+        try:
+            if not self._working.acquire(blocking=False):
+                self._interrupt()
+                self.doom = self.doom or XAError(
+                    codes.XA_RBPROTO, f"a statement was still running in branch {self.xid}"
+                )
+                self._working.acquire()
+        finally:
+            # After an interrupt it may or may not be ours, and no call may come before its release.
+            try:  # noqa: SIM105
+                self._working.release()
+            except RuntimeError:
+                pass
         self._stopped = True
 
     def release_link(self) -> None:

@@ -5,6 +5,7 @@ import itertools
 import logging
 import os
 import sys
+import threading
 
 import pytest
 
@@ -63,6 +64,19 @@ def _quiet():
     logging.disable(logging.CRITICAL)
     yield
     logging.disable(logging.NOTSET)
+
+
+@pytest.fixture
+def held_locks(monkeypatch):
+    """Lists where the reentrant locks that this thread holds were made. It would never notice them, and others hang."""
+    made, make = [], threading.RLock
+
+    def noting():
+        made.append((lock := make(), sys._getframe(1).f_code.co_qualname))
+        return lock
+
+    monkeypatch.setattr(threading, "RLock", noting)
+    return lambda: [maker for lock, maker in list(made) if lock._is_owned()]
 
 
 @kinds
@@ -144,7 +158,9 @@ def test_at_every_point_of_a_child_its_parent_stays_usable_or_is_doomed(make_sho
         ("sqlite", "stomp", "rollback"),
     ],
 )
-def test_on_real_servers_each_order_takes_effect_once_and_the_thread_goes_on(make_shop, kind, db, transport, ending):
+def test_on_real_servers_each_order_takes_effect_once_and_the_thread_goes_on(
+    make_shop, held_locks, kind, db, transport, ending
+):
     shop = make_shop(db, transport=transport)
     orders = [str(number) for number in range(2400 // STRIDE)]
     shop.put(*orders)
@@ -153,25 +169,33 @@ def test_on_real_servers_each_order_takes_effect_once_and_the_thread_goes_on(mak
     tm = shop.open({"db": {"url": shop.db.url, "pool_size": 1, "pool_timeout": 10}})
     inbox, tried, numbers = tm.session("mq").consumer(shop.orders, prefetch=2, redelivery=again), {}, itertools.count()
 
+    interrupters = {}
+
     def work():
         name = f"{inbox.receive(20).body}/{next(numbers)}"
         tried[name] = tm.current()
         handle(tm, name, shop.invoices)
 
     def attempt(interrupter):
-        with tm.transaction():
+        with tm.transaction() as transaction:
+            interrupters[transaction.id] = interrupter
             work()
             sys.setprofile(interrupter)
             if ending == "rollback":
                 raise ZeroDivisionError
 
     for where in each_point(kind, attempt, STRIDE):
+        assert held_locks() == [], where
         try:
             with tm.transaction():
                 work()
         except Exception as error:
             raise AssertionError(f"the next transaction failed after an interrupt at {where}") from error
-    wait_for(lambda: not shop.in_doubt() and not tm._runtime.active)
+    try:
+        wait_for(lambda: not shop.in_doubt() and not tm._runtime.active)
+    except AssertionError as error:
+        stuck = [each.where for id, each in interrupters.items() if id in tm._runtime.active]
+        raise AssertionError(f"unfinished after {stuck}: {[*map(str, tm.recover(dry_run=True))]}") from error
     # While the consumer is open, so that an input which it has lost track of is missed.
     left = []
     with tm.transaction():

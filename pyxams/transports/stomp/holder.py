@@ -7,7 +7,7 @@ it is asked for and by whom.
 import contextlib
 import os
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import NoReturn
 
@@ -71,20 +71,11 @@ class Holder:
         """Whether the shelf shows all that is on the queue."""
         return self.queue.marker is not None and all(map(self.shelf.has_whole, self._expected))
 
-    @contextlib.contextmanager
-    def turn(self, wanted: Xid | None = None) -> Iterator[Place]:
-        """Exclusive use, with the shelf complete or else holding a prepared record of `wanted`.
-
-        A broker that is short of memory may not show the end of the queue until some records are finished.
-        """
-        with self.wire.lock:
-            yield self._catch_up(wanted)
-
     def vet(self) -> Place:
         """UnfitError if a record would not stay on the queue."""
         with self.wire.lock:
             self.lookout.check()
-            place = self._catch_up()
+            place = self.catch_up()
         echo = self.queue.echo
         judge_echo(persistent=echo.get("persistent") == "true", expires=echo.get("expires", "0") != "0")
         return place
@@ -127,7 +118,8 @@ class Holder:
 
     def finish(self, summary: Summary, *, commit: bool, forced: bool = False) -> bool:
         """False if the record is not here."""
-        with self.turn(summary.xid):
+        with self.wire.lock:
+            self.catch_up(summary.xid)
             record = self.shelf.get(summary)
             if record is None or summary.state != PREPARED:
                 return False
@@ -139,7 +131,7 @@ class Holder:
         if self._place is None:
             return False
         with self.wire.lock:
-            self._catch_up(xid)
+            self.catch_up(xid)
             if (record := self.shelf.prepared(xid)) is not None:
                 self._finish(record, commit, forced=False)
             return record is not None
@@ -173,7 +165,8 @@ class Holder:
                     rider.sent_ahead = self.finish(rider.summary, commit=True)
 
     def forget(self, summary: Summary) -> bool:
-        with self.turn():
+        with self.wire.lock:
+            self.catch_up()
             record = self.shelf.get(summary)
             if record is None or summary.state in (PREPARED, DONE):
                 return False
@@ -182,7 +175,8 @@ class Holder:
 
     def replay(self, summary: Summary, data: bytes, *, commit: bool) -> bool:
         """Finish a branch whose record is lost. The outcome that this leaves makes a second replay do nothing."""
-        with self.turn():
+        with self.wire.lock:
+            self.catch_up()
             if any(record.summary.id == summary.id for record in self.shelf.records(summary.xid)):
                 return False
             contents = Contents.from_bytes(data)
@@ -195,14 +189,18 @@ class Holder:
             return True
 
     def drop_notes(self, notes: Sequence[Summary]) -> None:
-        with self.turn():
+        with self.wire.lock:
+            self.catch_up()
             for note in notes:
                 if note.state == DONE and (record := self.shelf.get(note)) is not None:
                     self.queue.drop(record.message_ids)
                     self.shelf.remove(note)
 
-    def _catch_up(self, wanted: Xid | None = None) -> Place:
-        """The start of a turn. The caller holds the wire's lock."""
+    def catch_up(self, wanted: Xid | None = None) -> Place:
+        """Until the shelf is complete, or else holds a prepared record of `wanted`. The caller holds the wire's lock.
+
+        A broker that is short of memory may not show the end of the queue until some records are finished.
+        """
         self.wire.link.check()
         if self._place is None:
             store = self._enrol()

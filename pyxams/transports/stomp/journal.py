@@ -68,18 +68,16 @@ def default_path(name: str) -> str:
     return os.path.join(default_directory(), f"{name}.journal")
 
 
-class _Access:
-    """Holds the journal's lock, and names the file in what goes wrong."""
+class _Naming:
+    """Names the file in what goes wrong. It takes no lock, since an interrupt can keep an `__exit__` from running."""
 
     def __init__(self, path: str) -> None:
-        self.lock = threading.RLock()
         self._path = path
 
     def __enter__(self) -> None:
-        self.lock.acquire()
+        pass
 
     def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
-        self.lock.release()
         if error is not None and isinstance(error, sqlite3.Error | OSError | ValueError):
             raise StorageError(f"cannot use the journal {self._path}: {error}") from error
 
@@ -89,7 +87,8 @@ class Journal:
 
     def __init__(self, path: str) -> None:
         self.path = path
-        self._access = _Access(path)
+        self._lock = threading.RLock()
+        self._naming = _Naming(path)
         self._db: sqlite3.Connection | None = None
         self._wal = -1
         self._id = ""
@@ -99,13 +98,13 @@ class Journal:
         """Random, and new if the file is deleted. Empty if there is no file."""
         if self._id:
             return self._id
-        with self._access:
+        with self._lock, self._naming:
             self._connection(create=create)
             return self._id
 
     def add(self, entry: JournalEntry, data: bytes) -> None:
         summary, place = entry.summary, entry.place
-        with self._access:
+        with self._lock, self._naming:
             db = self._connection(create=True)
             assert db is not None
             with db:
@@ -118,29 +117,29 @@ class Journal:
 
     def sync(self) -> None:
         """Apart from the write, so that the entry exists before the broker's commit and syncs alongside it."""
-        with self._access:
+        with self._lock, self._naming:
             if self._connection() is not None:
                 _sync(self._wal)
 
     def mark(self, summary: Summary, state: str, *, only_from: str | None = None) -> bool:
         query = "update branches set state = ? where xid = ? and id = ? and state = coalesce(?, state)"
-        with self._access:
+        with self._lock, self._naming:
             db = self._connection()
             return db is not None and db.execute(query, (state, str(summary.xid), summary.id, only_from)).rowcount > 0
 
     def drop(self, summary: Summary) -> None:
-        with self._access:
+        with self._lock, self._naming:
             if (db := self._connection()) is not None:
                 db.execute("delete from branches where xid = ? and id = ?", (str(summary.xid), summary.id))
 
     def has(self, xid: Xid) -> bool:
-        with self._access:
+        with self._lock, self._naming:
             db = self._connection()
             return db is not None and bool(db.execute("select 1 from branches where xid = ?", (str(xid),)).fetchall())
 
     def entries(self, xid: Xid | None = None) -> list[JournalEntry]:
         query = "select xid, id, state, created, sends, receives, name, slot, store, address from branches"
-        with self._access:
+        with self._lock, self._naming:
             if (db := self._connection()) is None:
                 return []
             rows = db.execute(query) if xid is None else db.execute(query + " where xid = ?", (str(xid),))
@@ -162,13 +161,13 @@ class Journal:
 
     def data(self, summary: Summary) -> bytes:
         query = "select data from branches join contents on number = contents where xid = ? and id = ?"
-        with self._access:
+        with self._lock, self._naming:
             db = self._connection()
             rows = [] if db is None else db.execute(query, (str(summary.xid), summary.id)).fetchall()
         return bytes(rows[0][0]) if rows else b""
 
     def close(self) -> None:
-        with self._access.lock:
+        with self._lock:
             db, wal, self._db, self._wal, self._id = self._db, self._wal, None, -1, ""
             if db is not None:
                 with contextlib.suppress(sqlite3.Error):
@@ -177,15 +176,15 @@ class Journal:
                 os.close(wal)
 
     def before_fork(self) -> None:
-        self._access.lock.acquire()
+        self._lock.acquire()
 
     def after_fork(self, *, child: bool) -> None:
         if child:
             # While an inherited handle is open, SQLite believes that the child holds its parent's locks.
-            self._access.lock = threading.RLock()
+            self._lock = threading.RLock()
             self.close()
         else:
-            self._access.lock.release()
+            self._lock.release()
 
     def _connection(self, *, create: bool = False) -> sqlite3.Connection | None:
         if self._db is None and (create or os.path.exists(self.path)):

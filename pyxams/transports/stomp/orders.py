@@ -68,7 +68,8 @@ class Clerk:
         self.holder.queue.subscribe()
 
     def obey(self, order: Letter) -> Letter:
-        with self.holder.turn(_subject(order.fields)) as place:
+        with self.holder.wire.lock:
+            place = self.holder.catch_up(_subject(order.fields))
             key = order.fields["id"]
             answer = self._answers.get(key) or self._carry_out(order)
             answer.fields.update(id=key, store=place.store)

@@ -42,7 +42,7 @@ class PrivateQueue:
         self.marker, self._token = None, self.wire.new_id()
         # After a persistent send outside a transaction, a broker that runs short of memory reads the later
         # messages from its store again, takes them for duplicates, and deletes them.
-        with StompTransaction(self.wire) as transaction:
+        with self.wire.lock, StompTransaction(self.wire) as transaction:
             transaction.send(parcel_of(headers | {"pyxams-token": self._token}))
             transaction.commit_own(f"a marker on {self.destination}")
 

@@ -44,7 +44,7 @@ class Rehearsal:
         self._try([_untimed(output.message) for output in outputs], "")
 
     def _try(self, parcels: list[Parcel], context: str) -> None:
-        with StompTransaction(self._wire) as never_committed:
+        with self._wire.lock, StompTransaction(self._wire) as never_committed:
             for parcel in parcels:
                 never_committed.send(parcel)
             try:

@@ -100,7 +100,7 @@ def _update(wire: Wire, name: str, enrol: str | None) -> Roster:
     if enrol is not None:
         roster = replace(roster, slots=roster.slots | {f"{name}.{enrol}"})
     body = json.dumps({"store": roster.store, "slots": sorted(roster.slots), "covers": sorted(roster.covers)})
-    with StompTransaction(wire) as transaction:
+    with wire.lock, StompTransaction(wire) as transaction:
         for message_id in (queue.marker or "", *(frame.headers["message-id"] for frame in frames)):
             transaction.ack(queue.subscription, message_id)
         transaction.send(parcel_of(envelope(queue.destination, "roster"), body.encode()))

@@ -59,7 +59,7 @@ class Companion(NamedTuple):
 
 
 class StompTransaction:
-    """Holds the wire's lock inside `with`, and aborts if the block ends without a commit.
+    """A block that aborts if it ends without a commit. Its caller holds the wire's lock.
 
     One that `only_consumes` sends no barrier message, since it must be able to drain a broker whose memory is full.
     """
@@ -81,12 +81,7 @@ class StompTransaction:
             self.batch.step("BEGIN", self.id)
 
     def __enter__(self) -> Self:
-        self._wire.lock.acquire()
-        try:
-            self._barrier = None if self._only_consumes else self._wire.working_barrier()
-        except BaseException:
-            self._wire.lock.release()
-            raise
+        self._barrier = None if self._only_consumes else self._wire.working_barrier()
         if self._barrier is not None:
             self._wire.strays = []
         return self
@@ -109,7 +104,6 @@ class StompTransaction:
             strays, self._wire.strays = self._wire.strays, None
             if strays:
                 self._wire.link.fail(f"the broker reported an error: {strays[0]}")
-            self._wire.lock.release()
 
     def ack(self, subscription: str, message_id: str) -> None:
         self._acknowledged += 1

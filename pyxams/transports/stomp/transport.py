@@ -142,7 +142,7 @@ class StompTransport:
         expiring = any((output.message.expires or soon) < soon for output in outputs)
         if expiring and len(outputs) > 1:
             self._rehearsal.try_untimed(outputs)
-        with StompTransaction(self._wire, only_consumes=not outputs) as transaction:
+        with self._wire.lock, StompTransaction(self._wire, only_consumes=not outputs) as transaction:
             transaction.pin([output.encoded for output in outputs])
             _consume(transaction, inputs)
             if expiring:
