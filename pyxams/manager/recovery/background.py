@@ -95,7 +95,7 @@ class Background:
             self._monitor.join(max(0.0, deadline - time.monotonic()))
 
     def scan_soon(self) -> None:
-        self._next_scan = min(self._next_scan, time.monotonic() + _SECOND_LOOK)
+        self._next_scan = time.monotonic() + _SECOND_LOOK
         self._scan()
 
     def retry(self, resource: str, job: _Job) -> None:
