@@ -198,4 +198,5 @@ class Completion:
         if not self._stored:
             return None
         found = self._site.log.ledger.read(xids.log_of(self.record.id), self.record.id)
-        return found.outcomes.get(branch.xid) if found else self._decided
+        # With the decision gone, every branch has finished.
+        return found.outcomes.get(branch.xid, None if found.state else self._decided) if found else self._decided

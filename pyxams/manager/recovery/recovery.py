@@ -170,7 +170,9 @@ def _carry_out(
     if outcome is None and entry.xid in record.entries:
         # Someone finished it since the scan. The next pass asks the resource how, if it can tell.
         return replace(finding, action=WAIT, reason="another process is finishing it")
-    outcome = outcome or OUTCOME_OF[finding.action]
+    if outcome is None:
+        # It may have been committed since the scan, and its decision deleted.
+        return replace(finding, action=LEAVE, reason="another process has finished it")
     if entry.xid in record.entries or outcome in records.HEURISTICS:
         rows.append(record.outcome_row(entry, outcome))
     if outcome in records.HEURISTICS:

@@ -130,6 +130,9 @@ class Survey:
                 return self.blocked.get(owner, (LEAVE, "its owner is alive"))
         if state in (records.COMMIT, records.ROLLBACK):
             return state, f"the decision is {state}"
+        if record and not state and record.outcomes.get(xid) == records.COMMITTED:
+            # A slow recovery wrote this after the decision had been carried out and deleted.
+            return records.COMMIT, "the decision was commit"
         return self.blocked.get(owner, (records.ROLLBACK, "there is no decision, and none can come"))
 
     def _read_markers(self) -> list[Row]:

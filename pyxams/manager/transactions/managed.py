@@ -19,6 +19,8 @@ from pyxams.manager.log.log import Incarnation
 from pyxams.manager.transactions.blame import Blame
 from pyxams.xa.xid import Xid
 
+CLOSED = "the manager was closed"
+
 
 class MarkedError(Exception):
     """The application asked for a rollback."""
@@ -163,7 +165,8 @@ class ManagedTransaction(GlobalTransaction):
         self.blame.excused |= bool(self.hindrance) or any(each and each.is_cut_off() for each in inspectors)
 
     def veto(self) -> BaseException | None:
-        return self.top.doom or self.overdue()
+        # `close` marks those that it finds, and misses one that is just beginning.
+        return self.top.doom or self.overdue() or (MarkedError(CLOSED) if self.site.closed else None)
 
     def before_rollback(self, cause: BaseException | None) -> None:
         if cause is not None:

@@ -14,7 +14,7 @@ from pyxams.manager.resources.brokers import NamedBroker, PooledSession
 from pyxams.manager.resources.holders import has_ended
 from pyxams.manager.resources.named import NamedDatabase, NamedObject
 from pyxams.manager.transactions import current, ending, enlisting
-from pyxams.manager.transactions.managed import ManagedTransaction, MarkedError
+from pyxams.manager.transactions.managed import CLOSED, ManagedTransaction, MarkedError
 from pyxams.manager.transactions.subordinate import Subordinates
 from pyxams.xa.xid import Xid
 
@@ -59,7 +59,7 @@ class Runtime(Site):
             for resource in self.resources.values():
                 stack.callback(resource.close)
             for managed in list(self.working):
-                managed.top.doom = managed.top.doom or MarkedError("the manager was closed")
+                managed.top.doom = managed.top.doom or MarkedError(CLOSED)
                 managed.blame.excused = True
                 _roll_back(managed)
             self.background.stop(time.monotonic() + 10)

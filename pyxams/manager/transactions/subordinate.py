@@ -67,11 +67,11 @@ class Subordinates(dict[Xid, Subordinate]):
         if not (found := self.logged(xid)):
             raise XAError(codes.XAER_NOTA, f"there is no branch {xid}")
         record: Record | None = found[0]
-        if outcome := found[0].heuristic():
-            raise heuristic_error(found[0], outcome)
-        if found[0].state == records.PREPARED:
+        if found[0].state == records.PREPARED and not found[0].heuristic():
             record = ledger.advance(found[0].id, records.PREPARED, decision)
-        if record is None or (record.state == decision and record.id in site.active):
+        if record and (outcome := record.heuristic()):
+            raise heuristic_error(record, outcome)
+        if record is None or not record.state or (record.state == decision and record.id in site.active):
             # Another process's recovery has been quicker, or our background is still on it.
             return
         if record.state != decision:
