@@ -8,7 +8,7 @@ EXTRAS := import tomllib; print(",".join(tomllib.load(open("pyproject.toml", "rb
 SERVERS = $(shell $(PYTHON) tests/support/programs.py)
 CONDA = micromamba create --yes --quiet --channel conda-forge --prefix
 
-.PHONY: demo test servers test-stomp8 lint clean relay crash-matrix migration bench bench-growth soak
+.PHONY: demo test servers test-stomp8 lint clean relay crash-matrix simulate migration bench bench-growth soak
 
 demo: $(VENV)/.demo
 	$(BIN)/pyxams demo
@@ -38,6 +38,10 @@ relay: $(VENV)/.postgresql
 crash-matrix: $(VENV)/.postgresql
 	PYXAMS_MATRIX=full PYXAMS_PROFILE=$(PROFILE) $(BIN)/pytest -q -n 3 --dist worksteal tests/crash/test_matrix.py \
 		$(if $(PROFILE),-k all_of_its_effects) $(ARGS)
+
+# A million histories on servers in memory. ARGS="--seed n" prints one, step by step.
+simulate: $(VENV)/.dev
+	$(BIN)/python -m tests.simulation $(ARGS)
 
 # `pyxams move` takes 10,000 mixed messages from Classic to Artemis through 60 kills.
 migration: $(VENV)/.dev

@@ -1,0 +1,64 @@
+"""Where the product is cut loose from the machine: its clock, threads, random ids and database driver."""
+
+import contextlib
+import gc
+import logging
+import sys
+import threading
+import time
+from types import SimpleNamespace
+from unittest import mock
+
+from pyxams.databases import branch, database
+from pyxams.manager.log import xids
+from pyxams.manager.log.ledger import Ledger
+from pyxams.manager.recovery import recovery
+from pyxams.manager.transactions.managed import ManagedTransaction
+from pyxams.manager.workers import overlap
+from tests.simulation import threads
+from tests.simulation.broker import BrokerSession
+from tests.simulation.postgresql import PostgresLink
+from tests.simulation.scheduler import scheduler
+
+logger = logging.getLogger("pyxams")
+
+_SIMULATED = ("pyxams.manager.", "pyxams.databases.database", "pyxams.databases.pool", "pyxams.databases.branch")
+
+
+@contextlib.contextmanager
+def simulating():
+    """Histories run inside this, in a process that has no real manager."""
+    secrets = SimpleNamespace(token_hex=lambda size: scheduler.random.randbytes(size).hex())
+    changes = [
+        (database, "_dialect", lambda kind: PostgresLink),
+        (branch, "deadlines", threads.Deadlines()),
+        (recovery, "ThreadPoolExecutor", threads.Executor),
+        (overlap, "BrokerResource", BrokerSession),
+        (xids, "secrets", secrets),
+        (Ledger, "__hash__", _seeded_hash),
+        (ManagedTransaction, "__hash__", _seeded_hash),
+        (logger, "propagate", False),
+        (logger, "handlers", []),
+    ]
+    for module in [module for name, module in sys.modules.items() if name.startswith(_SIMULATED)]:
+        for real in (threading, time):
+            if getattr(module, real.__name__, None) is real:
+                changes.append((module, real.__name__, getattr(threads, real.__name__)))
+    with contextlib.ExitStack() as stack:
+        for change in changes:
+            stack.enter_context(mock.patch.object(*change))
+        stack.callback(logger.setLevel, logger.level)
+        logger.setLevel(logging.ERROR)
+        # The collector runs between histories, so that no finaliser runs at a moment that the seed did not choose.
+        stack.callback(gc.enable)
+        gc.disable()
+        yield
+
+
+def _seeded_hash(self):
+    """Sets of these are walked, and their order would otherwise follow addresses in memory."""
+    try:
+        return self.seeded_hash
+    except AttributeError:
+        self.seeded_hash = scheduler.random.getrandbits(30)
+        return self.seeded_hash
