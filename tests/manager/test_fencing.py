@@ -4,9 +4,17 @@ import contextlib
 import signal
 import sqlite3
 import threading
+from concurrent.futures import ThreadPoolExecutor
 
+import psycopg
 import pytest
 
+from pyxams.databases.libpq import bind
+from pyxams.databases.link import RefusedError
+from pyxams.databases.url import parse_database_url
+from pyxams.manager.log import records
+from pyxams.manager.log.ledger import is_fenced
+from pyxams.manager.log.log import Log
 from pyxams.manager.recovery import recovery
 from pyxams.manager.transactions.runtime import Runtime
 from tests.manager.scripted import Scripted
@@ -108,3 +116,37 @@ def test_recovery_waits_and_says_so_while_the_log_is_locked(make_shop, monkeypat
             (finding,) = recovery.recover_resource(runtime, runtime.resources["db"], act=True)
     assert finding.action == "wait" and "paused process" in finding.reason
     assert actions(shop.manager().recover()) == [("db", "rollback")]
+
+
+@pytest.fixture
+def deciding(postgresql):
+    """A log, its incarnation, a decision of that one's, and a connection whose transaction stays open."""
+    with (
+        contextlib.closing(Log(parse_database_url(postgresql.url), "plain", 30)) as log,
+        psycopg.connect(postgresql.url) as slow,
+    ):
+        owner = log.incarnation()
+        yield log, owner, records.Record(owner.new_transaction(), "plain", state=records.COMMIT).row(), slow
+
+
+def test_a_fence_cannot_pass_a_decision_that_is_being_written(deciding):
+    log, owner, row, slow = deciding
+    slow.execute(bind(log.ledger.fenced_write(row)))
+    with pytest.raises(RefusedError) as raised:
+        log.ledger.fence([owner.id])
+    assert raised.value.reason == "locked"
+    slow.commit()
+    log.ledger.fence([owner.id])
+    view = log.ledger.everything()
+    assert (view.members, view.rows) == ({}, [row])
+
+
+def test_a_decision_cannot_pass_a_fence_that_is_being_written(deciding, postgresql):
+    log, owner, row, slow = deciding
+    slow.execute("delete from pyxams_incarnations")
+    with ThreadPoolExecutor(1) as thread:
+        decision = thread.submit(log.decide, owner, row)
+        wait_for(lambda: decision.done() or postgresql.query("select 1 from pg_locks where not granted"))
+        slow.commit()
+    assert is_fenced(decision.exception())
+    assert log.ledger.everything().rows == []
