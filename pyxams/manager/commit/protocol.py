@@ -1,7 +1,7 @@
 """Two-phase commit with presumed abort. Whichever process dies or pauses when, these hold:
 
 1. No branch commits before the decision, and none is made before every other branch has voted yes.
-2. The decision is one atomic write, which is refused once its process has been fenced (`log/ledger.py`).
+2. The decision is one atomic write. If other branches depend on it, a fenced process cannot make it (`log/ledger.py`).
 3. A prepared branch rolls back only when it is certain that there is no decision, and that none can come.
 4. A decision is deleted only when every branch has finished.
 5. The caller is told "committed" or "rolled back" only when that is certain, and otherwise "unknown".
