@@ -26,7 +26,7 @@ class Application:
         getcurrent().exposed = True
         for _ in range(transactions):
             (kind,) = scheduler.random.choices((self._plain, self._busy, self._shared, self._subordinate), (5, 2, 2, 1))
-            self._history.audit.orders.append(order := Order())
+            self._history.audit.orders.append(order := Order(kind.__name__.strip("_")))
             with contextlib.suppress(*_FAILURES):
                 kind(order, _choose_shape(self._history.stores))
         self._overlap.catch_up()
@@ -89,6 +89,8 @@ class Application:
                 order.hear("commit()", "committed")
         except pyxams.OutcomeUnknownError:
             order.unknown = True
+            if not self._history.network.struck:
+                self._history.audit.alarms.append(f"the outcome of {order.id} is unknown, with no fault")
         except pyxams.Error as error:
             if type(error) not in _STATUS_OF:
                 self._history.audit.alarms.append(repr(error))
@@ -116,8 +118,11 @@ def _work(tm, order, shape, who=""):
 
 def _take_part(tm, token, order, shape):
     getcurrent().exposed = True
-    with contextlib.suppress(*_FAILURES), tm.transaction(token=token):
-        _work(tm, order, shape, "the participant's ")
+    try:
+        with tm.transaction(token=token):
+            _work(tm, order, shape, "the participant's ")
+    except _FAILURES as error:
+        order.hear("the participant's error", _STATUS_OF.get(type(error)))
 
 
 def _preside(history, order, xid, votes):

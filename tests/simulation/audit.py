@@ -19,6 +19,7 @@ class Violation(NamedTuple):
 class Order:
     """One transaction's work."""
 
+    kind: str
     id: str = ""
     parts: set = field(default_factory=set)
     applied: set = field(default_factory=set)

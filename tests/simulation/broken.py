@@ -9,10 +9,10 @@ from typing import NamedTuple
 from pyxams.manager.commit import decisions, doubt, sharing
 from pyxams.manager.commit.completion import Completion
 from pyxams.manager.log.ledger import Ledger
-from pyxams.manager.recovery import recovery
+from pyxams.manager.recovery import findings, recovery
 from pyxams.manager.recovery.background import Background
 from pyxams.manager.recovery.survey import Survey
-from tests.simulation.audit import DOUBT, FALSEHOOD, SPLIT
+from tests.simulation.audit import ALARM, DOUBT, FALSEHOOD, SPLIT
 
 
 class Break(NamedTuple):
@@ -43,6 +43,9 @@ BREAKS = {
         recovery.recover_resource,
         {"if ours else before": "if ours else before; after.records = before.records"},
     ),
+    "take-a-branch-for-finished-that-is-newer-than-the-list": Break(
+        SPLIT, recovery.recover_resource, {"listed, before, rows)": "listed, Survey(site, act=act), rows)"}
+    ),
     "drop-a-decision-before-phase-two-ends": Break(SPLIT, Completion._settle, {"if pending:": "if False:"}),
     "drop-a-decision-that-recovery-has-not-finished": Break(
         SPLIT, recovery._drop_finished, {"(record.pending() or record.heuristic())": "record.heuristic()"}
@@ -60,6 +63,7 @@ BREAKS = {
         FALSEHOOD, decisions.in_one_phase, {"codes.is_rollback(error.code) or": "True or"}
     ),
     "give-up-on-phase-two": Break(DOUBT, Background._retry, {"jobs.append(jobs[0])": "pass"}),
+    "call-a-person-for-passing-trouble": Break(ALARM, findings.obstacle, {"if cure(error)": "if error"}),
 }
 
 

@@ -6,6 +6,7 @@ import functools
 from pyxams.xa import codes
 from pyxams.xa.codes import XAError
 from tests.simulation.network import Lost, Refused
+from tests.simulation.threads import Thread
 
 
 class BrokerSession:
@@ -43,17 +44,20 @@ class BrokerSession:
             self._ask("commit in one phase", apply, codes.XA_RBROLLBACK)
         elif xid not in self._early:
             self._ask("commit", lambda: self._store.finish(xid, True), codes.XA_RETRY)
-        elif error := self._early.pop(xid):
+        elif error := self._early.pop(xid).join():
             raise error
 
     def keeps_places(self, xid):
         return True
 
     def commit_early(self, xid):
-        try:
-            self._early[xid] = self.commit(xid, False)
-        except XAError as error:
-            self._early[xid] = error
+        def commit():
+            try:
+                self._ask("commit", lambda: self._store.finish(xid, True), codes.XA_RETRY)
+            except XAError as error:
+                return error
+
+        self._early[xid] = Thread(commit, "early commit").start()
 
     def rollback(self, xid):
         if self._work.pop(xid, None) is None:

@@ -81,15 +81,14 @@ class Network:
         if moment is ON_THE_WAY and session.open:
             session.lingers = True
             self._later(0, lambda: self._arrive_late(task, session, verb, effect))
-        if kind and moment is not AFTER:
-            self._strike(task, session, verb, kind, moment)
-        if not session.open:
-            raise Lost
-        self.trace.append((scheduler.now, task.process.name, task.name, session.server.name, verb))
         try:
-            return effect()
+            if kind and moment is not AFTER:
+                self._strike(task, session, verb, kind, moment)
+            if session.open:
+                self.trace.append((scheduler.now, task.process.name, task.name, session.server.name, verb))
+                return effect()
         finally:
-            if moment is AFTER:
+            if moment is AFTER and session.open:
                 self._strike(task, session, verb, kind, moment)
             if meanwhile:
                 meanwhile()

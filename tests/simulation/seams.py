@@ -10,6 +10,8 @@ from types import SimpleNamespace
 from unittest import mock
 
 from pyxams.databases import branch, database
+from pyxams.manager import commit
+from pyxams.manager.commit.states import move
 from pyxams.manager.log import xids
 from pyxams.manager.log.ledger import Ledger
 from pyxams.manager.recovery import recovery
@@ -35,6 +37,7 @@ def simulating():
         (recovery, "ThreadPoolExecutor", threads.Executor),
         (overlap, "BrokerResource", BrokerSession),
         (xids, "secrets", secrets),
+        *((module, "move", _watched_move) for module in (commit.branch, commit.transaction)),
         (Ledger, "__hash__", _seeded_hash),
         (ManagedTransaction, "__hash__", _seeded_hash),
         (logger, "propagate", False),
@@ -62,3 +65,12 @@ def _seeded_hash(self):
     except AttributeError:
         self.seeded_hash = scheduler.random.getrandbits(30)
         return self.seeded_hash
+
+
+def _watched_move(old, new):
+    """The protocol would turn a move that its table forbids into a rollback, and so hide it."""
+    try:
+        return move(old, new)
+    except AssertionError:
+        logger.exception("a forbidden move")
+        raise

@@ -25,8 +25,9 @@ def tally(seeds, broken=None):
                 violations[seed] = violation
             network, orders = history.network, history.audit.orders
             counts.update(histories=1, steps=len(network.trace), faults=len(network.struck), transactions=len(orders))
-            counts["transactions that took effect"] += sum(bool(order.applied) for order in orders)
-            counts["transactions reported unknown"] += sum(order.unknown for order in orders)
+            counts.update(f"committed, {order.kind}" for order in orders if order.applied)
+            counts.update("finished by a recover command" for each in orders if "recover()" in dict(each.told))
+            counts["reported unknown"] += sum(order.unknown for order in orders)
             counts.update(f"{kind} {moment} at {verb}" for kind, moment, verb in network.struck)
     return counts, violations
 

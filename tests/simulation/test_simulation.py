@@ -25,8 +25,9 @@ def apart():
 def test_no_transaction_splits_nobody_is_told_a_falsehood_and_all_doubt_ends(apart):
     counts, violations = apart(tally, range(3000))
     assert violations == {}
-    assert counts["transactions"] > counts["transactions that took effect"] > counts["transactions"] / 2
-    assert counts["transactions reported unknown"] > 0
+    committed = [counts[f"committed, {kind}"] for kind in ("plain", "busy", "shared", "subordinate")]
+    assert all(committed) and counts["transactions"] > sum(committed) > counts["transactions"] / 2
+    assert counts["reported unknown"] and counts["finished by a recover command"]
     assert all(counts[f"decided {way}"] for way in ("in_one_phase", "by_sole_voter", "in_log", "by_last_resource"))
     struck = [f"{kind} {moment} at {verb}" for kind, moment in FAULTS for verb in (*PROTOCOL_STEPS, "read")]
     assert [each for each in struck if not counts[each]] == []
@@ -34,7 +35,7 @@ def test_no_transaction_splits_nobody_is_told_a_falsehood_and_all_doubt_ends(apa
 
 @pytest.mark.parametrize("rule", BREAKS)
 def test_a_broken_rule_is_caught(apart, rule):
-    for start in range(0, 10_000, 50):
+    for start in range(0, 20_000, 50):
         _, violations = apart(tally, range(start, start + 50), rule)
         if caught := [seed for seed, violation in violations.items() if violation.kind == BREAKS[rule].harm]:
             assert apart(tell, caught[0], rule)[1].kind == BREAKS[rule].harm

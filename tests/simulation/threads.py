@@ -95,7 +95,7 @@ class Condition:
 class Thread:
     def __init__(self, target, name, daemon=True):
         self._target, self._name = target, name
-        self._task, self._ended = None, Event()
+        self._task, self._result, self._ended = None, None, Event()
 
     def start(self, process=None):
         self._task = scheduler.spawn(process or getcurrent().process, self._name, self._run)
@@ -106,10 +106,12 @@ class Thread:
         return self._task is not None and not self._ended.is_set()
 
     def join(self, timeout=None):
+        """Unlike the real one, it gives the thread's result."""
         self._ended.wait(timeout)
+        return self._result
 
     def _run(self):
-        self.result = self._target()
+        self._result = self._target()
         self._ended.set()
 
 
@@ -132,9 +134,8 @@ class Executor:
         pass
 
     def map(self, job, items):
-        for thread in [Thread(functools.partial(job, each), self._name).start() for each in items]:
-            thread.join()
-            yield thread.result
+        started = [Thread(functools.partial(job, each), self._name).start() for each in items]
+        return [thread.join() for thread in started]
 
 
 class Deadlines:
