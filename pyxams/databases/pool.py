@@ -9,6 +9,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from pyxams.databases.link import DatabaseLink
+from pyxams.databases.standstill import running_loop
 from pyxams.databases.url import DatabaseUrl
 from pyxams.errors import ConnectionLostError
 
@@ -40,6 +41,7 @@ class Pool:
         # With the thread that took each. Closing one frees its place, as giving it back does.
         self._lent: dict[DatabaseLink, int] = {}
         self._connecting = 0
+        self._closing = False
         self._server_limit, self._server_limit_until = 0, -math.inf
 
     def make_room(self, workers: int) -> None:
@@ -55,7 +57,7 @@ class Pool:
             link, connecting = None, False
             try:
                 with self.lock:
-                    if (self.waiting and not own) or not self._has_room(own):
+                    if ((self.waiting and not own) or not self._has_room(own)) and not self._would_wait_for_itself():
                         self._queue(deadline, wait, own)
                     while self.idle:
                         if is_sound(link := self.idle.pop()[0]):
@@ -93,6 +95,13 @@ class Pool:
             if link.loans == loan:
                 link.close()
 
+    def turn_away(self) -> None:
+        """No transaction waits any longer."""
+        with self.lock:
+            self._closing = True
+            for turn in self.waiting:
+                turn.notify()
+
     def trim(self) -> None:
         """The newest stays, for the next transaction."""
         # Closed under the lock, since a fork must find no SQLite file open.
@@ -115,22 +124,25 @@ class Pool:
         return list(self._lent.values())
 
     def _has_room(self, own: bool) -> bool:
-        size = self._limits.size + self._workers
-        limit = size + _RESERVE * own
+        limit = self._limits.size + self._workers + _RESERVE * own
         if time.monotonic() < self._server_limit_until:
             limit = min(limit, max(1, self._server_limit - (not own)))
-        if len(self._lent) + self._connecting < limit:
-            return True
-        takers = self._takers()
-        # Tasks of one loop, or suspended transactions: a thread that has them all would wait for itself.
-        alone = self._limits.stretches and limit >= size and takers.count(threading.get_ident()) >= size
-        return alone or len(takers) + self._connecting < limit
+        return len(self._lent) + self._connecting < limit or len(self._takers()) + self._connecting < limit
+
+    def _would_wait_for_itself(self) -> bool:
+        """A loop that waits stops its tasks that have one. So does a thread that has suspended them all."""
+        if not self._limits.stretches or time.monotonic() < self._server_limit_until:
+            return False
+        enough = 1 if running_loop() else self._limits.size + self._workers
+        return self._takers().count(threading.get_ident()) >= enough
 
     def _queue(self, deadline: float, wait: float, own: bool) -> None:
         turn = threading.Condition(self.lock)
         try:
             (self.waiting.appendleft if own else self.waiting.append)(turn)
             while self.waiting[0] is not turn or not self._has_room(own):
+                if self._closing and not own:
+                    raise ConnectionLostError(f"the connections to {self._url} are being closed")
                 if (left := deadline - time.monotonic()) <= 0:
                     raise ConnectionLostError(
                         f"all {len(self._lent)} connections to {self._url} are in use, and none came free in "

@@ -83,6 +83,47 @@ def test_a_block_that_is_left_on_another_thread_frees_the_one_that_entered_it(tm
     assert (resource.outcomes, tm.current()) == (["committed"], None)
 
 
+@pytest.mark.parametrize("fails", [False, True])
+def test_a_resumed_block_votes_although_the_context_that_entered_it_has_gone(tm, log, fails):
+    transaction = tm.begin()
+    with pyxams.TransactionManager("plain", {}, log=log.url) as other, ThreadPoolExecutor(1) as thread:
+        block = other.transaction(token=tm.suspend())
+        part = thread.submit(lambda: contextvars.Context().run(block.__enter__)).result()
+        part.enlist(Scripted())
+        block.__exit__(None, ValueError() if fails else None, None)
+        assert part.status == ("rolled-back" if fails else "prepared")
+        with pytest.raises(pyxams.CannotCommitError) if fails else contextlib.nullcontext():
+            transaction.commit(wait=20)
+
+
+def test_a_block_does_not_end_in_silence_while_another_thread_is_committing(log):
+    voting, go_on = threading.Event(), threading.Event()
+    resources = {"a": Scripted(prepare=lambda: (voting.set(), go_on.wait(30), 1 / 0)), "b": Scripted()}
+    with pyxams.TransactionManager("plain", resources, log=log.url) as tm, ThreadPoolExecutor(1) as thread:
+        with pytest.raises(pyxams.TransactionStateError, match="completing"), tm.transaction() as transaction:
+            transaction.connection("a"), transaction.connection("b")
+            commit = thread.submit(transaction.commit)
+            assert voting.wait(30)
+        go_on.set()
+        assert isinstance(commit.exception(), pyxams.CannotCommitError)
+
+
+def test_the_callbacks_of_an_event_loop_share_their_threads_transaction_and_its_tasks_do_not(tm):
+    seen = []
+
+    async def look():
+        seen.append(tm.current())
+
+    with tm.transaction():
+        pass
+    with contextlib.closing(asyncio.new_event_loop()) as loop:
+        loop.call_soon(lambda: seen.append(tm.begin()))
+        loop.run_until_complete(look())
+        loop.call_soon(tm.commit)
+        loop.run_until_complete(asyncio.sleep(0))
+    assert (seen[0].status, seen[1], tm.current()) == ("committed", None, None)
+
+
 def test_jobs_that_carry_one_context_on_one_thread_keep_their_transaction(tm):
     async def request():
         transaction = await sync_to_async(tm.begin)()

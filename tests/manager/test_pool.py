@@ -186,6 +186,45 @@ def test_the_tasks_of_one_loop_do_not_wait_for_each_other(make_shop):
     assert len(shop.rows()) == 25
 
 
+@pytest.mark.parametrize("tasks", [8, 16])
+def test_a_loop_that_holds_connections_does_not_queue_behind_those_who_wait_for_them(make_shop, tasks):
+    shop = make_shop()
+    tm = shop.open({"db": {"url": shop.db.url, "pool_timeout": 10}})
+    pool = tm._runtime.resources["db"].database.pool
+
+    async def request(together):
+        with tm.transaction():
+            insert(tm.connection("db"), "task")
+            await together.wait()
+
+    async def requests(threads):
+        together = asyncio.Barrier(tasks + 1)
+        earlier = [asyncio.create_task(request(together)) for _ in range(tasks)]
+        await asyncio.sleep(0)
+        waiter = threads.submit(tm.transaction(lambda: insert(tm.connection("db"), "thread")))
+        wait_for(lambda: pool.waiting)
+        await asyncio.gather(*earlier, request(together))
+        waiter.result(30)
+
+    with contextlib.ExitStack() as stack:
+        for _ in range(16 - tasks):
+            stack.enter_context(holding(tm))
+        asyncio.run(requests(stack.enter_context(ThreadPoolExecutor(1))))
+    assert len(shop.rows()) == 18
+
+
+def test_closing_turns_away_those_who_wait_for_a_connection(make_shop):
+    shop = make_shop()
+    tm = shop.open({"db": {"url": shop.db.url, "pool_size": 1}})
+    pool = tm._runtime.resources["db"].database.pool
+    with holding(tm), ThreadPoolExecutor(5) as threads:
+        waiters = [threads.submit(tm.transaction(lambda: insert(tm.connection("db"), "late"))) for _ in range(5)]
+        wait_for(lambda: len(pool.waiting) == 5)
+        tm.close()
+    assert all("being closed" in str(each.exception()) for each in waiters)
+    assert shop.rows() == []
+
+
 def test_a_session_and_its_consumer_outlast_the_transaction_that_made_them(make_shop):
     shop = make_shop("sqlite")
     shop.put("one", "two")

@@ -18,6 +18,11 @@ def this_holder() -> object:
     return ((loop := running_loop()) and sys.modules["asyncio"].current_task(loop)) or this_thread()
 
 
+def is_called_back(holder: object) -> bool:
+    """Whether it is a thread that Python did not start, or an event loop's outside any task."""
+    return isinstance(holder, threading.Thread) and (type(holder).__name__ == "_DummyThread" or bool(running_loop()))
+
+
 def has_ended(holder: Any) -> bool:
     if isinstance(holder, threading.Thread):
         return not holder.is_alive()

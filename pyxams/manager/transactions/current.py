@@ -5,24 +5,23 @@ start with a copy of the context.
 """
 
 import weakref
+from collections.abc import Iterable
 from contextvars import ContextVar
 
 from pyxams.errors import TransactionStateError
 from pyxams.manager.commit.site import Site
-from pyxams.manager.resources.holders import this_holder
+from pyxams.manager.resources.holders import is_called_back, this_holder
 from pyxams.manager.transactions.managed import Binding, ManagedTransaction
 
 # The latest comes first. One manager has several only where a superior has started several branches on a thread.
 _bindings: ContextVar[tuple[Binding, ...]] = ContextVar("pyxams_transactions", default=())
-# A thread that C or Java started gets a new context at each call into Python, so it keeps its own.
-_of_foreign_threads: weakref.WeakKeyDictionary[object, tuple[Binding, ...]] = weakref.WeakKeyDictionary()
+# An event loop's callbacks get a new context each, and so do a C or Java thread's. Their thread keeps the bindings.
+_of_callbacks: weakref.WeakKeyDictionary[object, tuple[Binding, ...]] = weakref.WeakKeyDictionary()
 
 
 def of(site: Site) -> ManagedTransaction | None:
-    for binding in _here():
-        if (managed := binding.managed) is not None and managed.site is site and binding.holder is this_holder():
-            return managed
-    return None
+    holder = this_holder()
+    return _find(_bindings.get(), site, holder) or _find(_of_callbacks.get(holder, ()), site, holder)
 
 
 def of_any_manager() -> list[ManagedTransaction]:
@@ -40,26 +39,33 @@ def required(site: Site, what: str) -> ManagedTransaction:
 
 def bind(managed: ManagedTransaction) -> Binding:
     binding = Binding(this_holder(), managed)
-    managed.bindings = [*map(weakref.ref, _live(managed)), weakref.ref(binding)]
+    managed.bindings = [*map(weakref.ref, bindings_of(managed)), weakref.ref(binding)]
     _bindings.set(bindings := (binding, *[each for each in _here() if each.managed and each.holder is binding.holder]))
-    if type(binding.holder).__name__ == "_DummyThread":
-        _of_foreign_threads[binding.holder] = bindings
+    if is_called_back(binding.holder):
+        _of_callbacks[binding.holder] = bindings
     return binding
 
 
 def unbind(managed: ManagedTransaction) -> None:
     """Everywhere, and from any thread."""
-    for binding in _live(managed):
+    for binding in bindings_of(managed):
         binding.managed = None
 
 
 def holders(managed: ManagedTransaction) -> list[object]:
-    return [binding.holder for binding in _live(managed)]
+    return [binding.holder for binding in bindings_of(managed)]
 
 
-def _here() -> tuple[Binding, ...]:
-    return _bindings.get() or _of_foreign_threads.get(this_holder(), ())
-
-
-def _live(managed: ManagedTransaction) -> list[Binding]:
+def bindings_of(managed: ManagedTransaction) -> list[Binding]:
     return [binding for each in managed.bindings if (binding := each()) and binding.managed]
+
+
+def _find(bindings: tuple[Binding, ...], site: Site, holder: object) -> ManagedTransaction | None:
+    for binding in bindings:
+        if (managed := binding.managed) is not None and managed.site is site and binding.holder is holder:
+            return managed
+    return None
+
+
+def _here() -> Iterable[Binding]:
+    return dict.fromkeys(_bindings.get() + _of_callbacks.get(this_holder(), ()))

@@ -58,6 +58,9 @@ class Runtime(Site):
             stack.callback(self.log.close)
             for resource in self.resources.values():
                 stack.callback(resource.close)
+                if isinstance(resource, NamedDatabase):
+                    # One that waits for a connection cannot be rolled back, and may wait for one that is next.
+                    resource.database.pool.turn_away()
             for managed in list(self.working):
                 managed.top.doom = managed.top.doom or MarkedError(CLOSED)
                 managed.blame.excused = True

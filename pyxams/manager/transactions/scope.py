@@ -9,9 +9,10 @@ from typing import Any, TypeVar, cast
 
 from pyxams.calls import NotRunError, ran
 from pyxams.errors import Error, HeuristicError, TransactionStateError
+from pyxams.manager.commit.states import Status
 from pyxams.manager.resources.holders import this_holder
 from pyxams.manager.transactions import current, ending, moving
-from pyxams.manager.transactions.managed import Level, MarkedError
+from pyxams.manager.transactions.managed import Binding, Level, MarkedError
 from pyxams.manager.transactions.transaction import Transaction, handle_of
 
 logger = logging.getLogger("pyxams.manager")
@@ -42,6 +43,8 @@ class Scope:
         self._wait = wait
         self._resumed = resumed
         self._holder: object = None
+        # Kept for a resumed transaction, which must still be ours to suspend when the entering context has gone.
+        self._bindings: list[Binding] = []
 
     def __enter__(self) -> Transaction:
         if self.level is not None:
@@ -50,6 +53,7 @@ class Scope:
         self.level = level = self._begin()
         level.managed.blocks += 1
         try:
+            self._bindings = current.bindings_of(level.managed) if self._resumed else []
             return handle_of(level)
         except BaseException as error:
             self.leave(None, error, None)
@@ -68,8 +72,10 @@ class Scope:
             if not level.is_open:
                 if managed.site.closed and not managed.blocks:
                     current.unbind(managed)
-                # The block has ended it, unless a timeout or the closing of the manager did.
-                if error is None and level.doom is not None and not level.told:
+                # The application has ended it and knows the outcome, unless a timeout or the closing of the manager
+                # did, or another thread is still at it.
+                untold = level.doom is not None and not level.told
+                if error is None and (untold or level.shown() is Status.COMPLETING):
                     raise ending.too_late(level, commit=True)
             elif error is not None:
                 self._fail(level, error)
