@@ -15,8 +15,10 @@ _PERIOD = 0.2
 
 def running_loop() -> object:
     # `get_running_loop` raises outside a loop, which costs more. The module may be half loaded.
-    running = getattr(sys.modules.get("asyncio"), "_get_running_loop", None)
-    return running and running()
+    try:
+        return sys.modules["asyncio"]._get_running_loop() if "asyncio" in sys.modules else None  # noqa: SLF001
+    except AttributeError:
+        return None
 
 
 def refusal(what: object) -> UsageError:

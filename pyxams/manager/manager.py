@@ -5,6 +5,7 @@ import os
 import threading
 import weakref
 from collections.abc import Callable, Iterator, Mapping
+from functools import partial
 from typing import Any, Self, overload
 
 from pyxams.calls import check_plain
@@ -171,7 +172,10 @@ class TransactionManager:
 
     def session(self, name: str) -> Session:
         """This thread's session with a broker. It sends and receives in the current transaction, and only there."""
-        resource, level = enlisting.broker(self._open(), name), self._innermost()
+        resource = enlisting.broker(self._open(), name)
+        if session := resource.open_session():
+            return session
+        level = self._innermost()
         try:
             return resource.session(reserve=level is None)
         except BaseException as error:
@@ -185,8 +189,7 @@ class TransactionManager:
         For a resource that was given as an object, enlist that and return it.
         """
         runtime = self._open()
-        now = current.of(runtime) is not None
-        return enlisting.connection(runtime, name, lambda: current.required(runtime, name), now=now)
+        return enlisting.connection(runtime, name, current.of(runtime), partial(current.required, runtime, name))
 
     def coordinator(self) -> Coordinator:
         """An XAResource for a superior manager to enlist."""

@@ -4,6 +4,7 @@ A broker serves one connection's requests one by one, so each session gets a con
 room. After that they share. Nobody waits for another transaction, since that could deadlock with a database's pool.
 """
 
+import functools
 import math
 import threading
 import time
@@ -91,11 +92,16 @@ class NamedBroker(NamedResource):
             if refusal := unfitness(error):
                 raise UsageError(f"cannot use {self.name}: {refusal}") from error
 
+    def open_session(self) -> Session | None:
+        """This thread's, if it has one."""
+        pooled = self._of_threads.get(this_thread())
+        return None if pooled is None or is_closed(pooled.session) else pooled.session
+
     def session(self, *, reserve: bool = False) -> Session:
-        """This thread's."""
+        """This thread's, made if need be."""
+        if session := self.open_session():
+            return session
         old = self._of_threads.get(thread := this_thread())
-        if old is not None and not is_closed(old.session):
-            return old.session
         new = self._of_threads[thread] = self._open(thread, self._before_work, reserve, old.carrier if old else None)
         if old is not None:
             old.owner = None
@@ -133,7 +139,7 @@ class NamedBroker(NamedResource):
         try:
             pooled.session = self._connect(carrier).xa_session(allow_delay=self._allow_delay)
             pooled.xa = transacted(pooled.session)
-            pooled.xa.before_work = lambda: before_work(pooled)
+            pooled.xa.before_work = functools.partial(before_work, pooled)
             pooled.is_open = True
         finally:
             if not pooled.is_open:

@@ -9,9 +9,8 @@ from pyxams.databases.standstill import running_loop
 
 def this_thread() -> object:
     """A greenlet counts as a thread, except for the first of each real one."""
-    if (getcurrent := getattr(sys.modules.get("greenlet"), "getcurrent", None)) and getcurrent().parent is not None:
-        return getcurrent()
-    return threading.current_thread()
+    getcurrent = "greenlet" in sys.modules and getattr(sys.modules["greenlet"], "getcurrent", None)
+    return getcurrent() if getcurrent and getcurrent().parent is not None else threading.current_thread()
 
 
 def this_holder() -> object:

@@ -13,17 +13,18 @@ from pyxams.xa.xid import Xid
 
 
 def participant_of(xa: XAResource, last_in: Ledger | None = None) -> Participant:
-    """A database has all its powers once its branch has started. With `last_in`, it is a last resource."""
-    participant = Participant(xa, excuse=getattr(xa, "excuse", None))
-    if callable(getattr(xa, "identity", None)):
-        participant.identify = lambda: cast(Any, xa).identity()
+    """With `last_in`, a database is a last resource."""
     if isinstance(xa, DatabaseResource):
-        participant.witness, participant.release, participant.inspector = xa, xa.release, xa.branch
-        participant.savepoint = functools.partial(_database_savepoint, xa.branch) if xa.branch else None
-        participant.last_resource = LastResource(last_in, xa.commit_with) if last_in else None
-    elif hasattr(xa, "rollback_to"):
-        participant.savepoint = functools.partial(_session_savepoint, xa)
-    return participant
+        last_resource = LastResource(last_in, xa.commit_with) if last_in else None
+        return Participant(xa, xa.identity, witness=xa, last_resource=last_resource, release=xa.release)
+    identify = (lambda: cast(Any, xa).identity()) if callable(getattr(xa, "identity", None)) else None
+    savepoint = functools.partial(_session_savepoint, xa) if hasattr(xa, "rollback_to") else None
+    return Participant(xa, identify, excuse=getattr(xa, "excuse", None), savepoint=savepoint)
+
+
+def add_branch_powers(database: Participant, branch: DatabaseBranch) -> None:
+    """Those that a database has once its branch has started."""
+    database.inspector, database.savepoint = branch, functools.partial(_database_savepoint, branch)
 
 
 def _database_savepoint(branch: DatabaseBranch, _: Xid) -> Callable[[bool], None]:

@@ -5,7 +5,6 @@ start with a copy of the context.
 """
 
 import weakref
-from collections.abc import Iterable
 from contextvars import ContextVar
 
 from pyxams.errors import TransactionStateError
@@ -16,17 +15,20 @@ from pyxams.manager.transactions.managed import Binding, ManagedTransaction
 # The latest comes first. One manager has several only where a superior has started several branches on a thread.
 _bindings: ContextVar[tuple[Binding, ...]] = ContextVar("pyxams_transactions", default=())
 # An event loop's callbacks get a new context each, and so do a C or Java thread's. Their thread keeps the bindings.
-_of_callbacks: weakref.WeakKeyDictionary[object, tuple[Binding, ...]] = weakref.WeakKeyDictionary()
+_KEPT = "pyxams_bindings"
 
 
 def of(site: Site) -> ManagedTransaction | None:
     holder = this_holder()
-    return _find(_bindings.get(), site, holder) or _find(_of_callbacks.get(holder, ()), site, holder)
+    for binding in _here(holder):
+        if (managed := binding.managed) is not None and managed.site is site and binding.holder is holder:
+            return managed
+    return None
 
 
 def of_any_manager() -> list[ManagedTransaction]:
     """For code that was not handed a manager."""
-    sites = {managed.site for binding in _here() if (managed := binding.managed)}
+    sites = {managed.site for binding in _here(this_holder()) if (managed := binding.managed)}
     return list(filter(None, map(of, sites)))
 
 
@@ -38,11 +40,11 @@ def required(site: Site, what: str) -> ManagedTransaction:
 
 
 def bind(managed: ManagedTransaction) -> Binding:
-    binding = Binding(this_holder(), managed)
+    binding = Binding(holder := this_holder(), managed)
     managed.bindings = [*map(weakref.ref, bindings_of(managed)), weakref.ref(binding)]
-    _bindings.set(bindings := (binding, *[each for each in _here() if each.managed and each.holder is binding.holder]))
-    if is_called_back(binding.holder):
-        _of_callbacks[binding.holder] = bindings
+    _bindings.set(bindings := (binding, *[each for each in _here(holder) if each.managed and each.holder is holder]))
+    if is_called_back(holder):
+        setattr(holder, _KEPT, bindings)
     return binding
 
 
@@ -60,12 +62,6 @@ def bindings_of(managed: ManagedTransaction) -> list[Binding]:
     return [binding for each in managed.bindings if (binding := each()) and binding.managed]
 
 
-def _find(bindings: tuple[Binding, ...], site: Site, holder: object) -> ManagedTransaction | None:
-    for binding in bindings:
-        if (managed := binding.managed) is not None and managed.site is site and binding.holder is holder:
-            return managed
-    return None
-
-
-def _here() -> Iterable[Binding]:
-    return dict.fromkeys(_bindings.get() + _of_callbacks.get(this_holder(), ()))
+def _here(holder: object) -> tuple[Binding, ...]:
+    kept: tuple[Binding, ...] = getattr(holder, _KEPT, ())
+    return tuple(dict.fromkeys(_bindings.get() + kept)) if kept else _bindings.get()

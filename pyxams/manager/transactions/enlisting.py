@@ -4,7 +4,7 @@ import contextlib
 import threading
 import time
 from collections.abc import Callable
-from typing import Any, cast
+from typing import Any
 
 from pyxams.calls import ran
 from pyxams.client.session import Session, is_closed
@@ -21,7 +21,7 @@ from pyxams.manager.log.ledger import FENCED, Ledger, is_fenced
 from pyxams.manager.log.records import Entry
 from pyxams.manager.resources.brokers import NamedBroker, PooledSession
 from pyxams.manager.resources.named import NamedDatabase, NamedObject
-from pyxams.manager.resources.participants import participant_of
+from pyxams.manager.resources.participants import add_branch_powers, participant_of
 from pyxams.manager.transactions import current
 from pyxams.manager.transactions.managed import ManagedTransaction
 from pyxams.xa import codes
@@ -35,12 +35,12 @@ def broker(site: Site, name: str) -> NamedBroker:
     return resource
 
 
-def connection(site: Site, name: str, find: Callable[[], ManagedTransaction], *, now: bool) -> Any:
-    """What works in the transaction that `find` gives. With `now`, its branch starts at once."""
+def connection(site: Site, name: str, now: ManagedTransaction | None, find: Callable[[], ManagedTransaction]) -> Any:
+    """What works in the transaction that `find` gives at each use. If there is one `now`, its branch starts."""
     resource = site.resource(name)
     if isinstance(resource, NamedDatabase):
         if now:
-            database(find(), resource)
+            database(now, resource)
         return GuardedConnection(lambda: database(find(), resource), resource.database.driver)
     if not isinstance(resource, NamedObject):
         raise UsageError(f"{name} is a broker; use tm.session({name!r})")
@@ -112,7 +112,7 @@ def database(
         with managed.lock:
             managed.check_working()
             branch = managed.enlisted.get(id(resource)) or _start_database(managed, resource, xa)
-    return cast(DatabaseBranch, branch.inspector)
+    return branch.inspector  # type: ignore[return-value]
 
 
 def park(managed: ManagedTransaction, flags: int) -> None:
@@ -140,12 +140,13 @@ def _start(
     # Each resource rolls back by itself at the deadline, so a stuck application holds no locks past it.
     if hasattr(xa, "set_transaction_timeout"):
         xa.set_transaction_timeout(max(0.001, managed.deadline - time.monotonic()))
-    participant = participant_of(xa)
+    participant = participant_of(xa, last_in)
     identity = "" if key is not xa else participant.identity(resource)
     try:
         ran(xa.start(xid, codes.TMNOFLAGS), "a resource's start")  # type: ignore[func-returns-value]
         if isinstance(xa, DatabaseResource):
-            participant, identity = participant_of(xa, last_in), xa.tied_branch().link.identity
+            add_branch_powers(participant, started := xa.tied_branch())
+            identity = started.link.identity
         branch = Branch(Entry(xid, resource, identity), participant)
         managed.branches.append(branch)
     except BaseException as error:

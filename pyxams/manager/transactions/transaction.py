@@ -62,7 +62,7 @@ class Transaction:
 
     def connection(self, name: str) -> Any:
         """As `tm.connection`, but it works in this transaction from any thread or task, whichever is current there."""
-        return enlisting.connection(self._managed.site, name, self._hand_over, now=True)
+        return enlisting.connection(self._managed.site, name, self._hand_over(), self._hand_over)
 
     def session(self, name: str) -> Session:
         """A session with a broker that works in this transaction from any thread or task, and closes when it ends."""
