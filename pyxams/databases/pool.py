@@ -140,8 +140,8 @@ class Pool:
         turn = threading.Condition(self.lock)
         try:
             (self.waiting.appendleft if own else self.waiting.append)(turn)
-            while self.waiting[0] is not turn or not self._has_room(own):
-                if self._closing and not own:
+            while (turned_away := self._closing and not own) or self.waiting[0] is not turn or not self._has_room(own):
+                if turned_away:
                     raise ConnectionLostError(f"the connections to {self._url} are being closed")
                 if (left := deadline - time.monotonic()) <= 0:
                     raise ConnectionLostError(
