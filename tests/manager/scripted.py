@@ -41,13 +41,16 @@ class Scripted:
         self._call("one_phase" if one_phase else "commit", xid)
         if not one_phase and xid not in self.prepared:
             raise pyxams.XAError(pyxams.XAER_NOTA)
-        self.prepared.discard(xid)
-        self.outcomes.append("committed")
+        self._finish({xid}, "committed")
 
     def rollback(self, xid):
         self._call("rollback", xid)
-        self.prepared.discard(xid)
-        self.outcomes.append("rolled-back")
+        self._finish({xid}, "rolled-back")
+
+    def _finish(self, xids, outcome):
+        # With no call between the two, so that no interrupt can part them. A server would do both or neither.
+        self.prepared -= xids
+        self.outcomes += [outcome]
 
     def forget(self, xid):
         self._call("forget", xid)

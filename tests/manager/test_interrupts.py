@@ -94,6 +94,8 @@ def test_at_every_point_the_branches_agree_and_the_status_is_true(tm, log, kind,
         sys.setprofile(interrupter)
 
     def attempt(interrupter):
+        # An unknown outcome makes the next begin join the log again, whose many points would hide those of commit.
+        tm._runtime.log.incarnation()
         sys.setprofile(interrupter)
         if style == "block":
             with tm.transaction():
@@ -207,3 +209,18 @@ def test_on_real_servers_each_order_takes_effect_once_and_the_thread_goes_on(
     assert sorted([*left, *(name.split("/")[0] for name in outcome["rows"])]) == sorted(orders)
     for name, transaction in tried.items():
         assert transaction.status in ("unknown", "committed" if name in outcome["rows"] else "rolled-back")
+
+
+@kinds
+def test_at_every_point_of_joining_the_log_again_the_next_transaction_commits(tm, kind):
+    def attempt(interrupter):
+        tm._runtime.log.incarnation().retired = True
+        sys.setprofile(interrupter)
+        with tm.transaction():
+            sys.setprofile(None)
+
+    for where in each_point(kind, attempt, STRIDE):
+        with tm.transaction() as transaction:
+            for resource in (pair := (Scripted(), Scripted())):
+                transaction.enlist(resource)
+        assert [each.outcomes for each in pair] == [["committed"]] * 2, where
