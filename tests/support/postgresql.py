@@ -4,6 +4,7 @@ import importlib.util
 import os
 import shutil
 import signal
+import sys
 from pathlib import Path
 
 import psycopg
@@ -77,6 +78,9 @@ class PostgreSQL(Server):
             "max_connections": 200,
             "max_prepared_transactions": self._max_prepared,
         }
+        if sys.platform == "linux" and float((self.folder / "data" / "PG_VERSION").read_text()) >= 14:
+            # After a kill it would otherwise sync its files one by one, which can take minutes on a slow disk.
+            settings["recovery_init_sync_method"] = "syncfs"
         return [self._bin / "postgres", "-D", "data", *(f"--{name}={value}" for name, value in settings.items())]
 
     def connect(self, name):
