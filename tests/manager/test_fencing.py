@@ -9,8 +9,10 @@ from concurrent.futures import ThreadPoolExecutor
 import psycopg
 import pytest
 
+import pyxams
 from pyxams.databases.libpq import bind
-from pyxams.databases.link import RefusedError
+from pyxams.databases.link import NoAnswerError, RefusedError
+from pyxams.databases.sqlite import SqliteLink
 from pyxams.databases.url import parse_database_url
 from pyxams.manager.log import records
 from pyxams.manager.log.ledger import is_fenced
@@ -18,7 +20,7 @@ from pyxams.manager.log.log import Log
 from pyxams.manager.recovery import recovery
 from pyxams.manager.transactions.runtime import Runtime
 from tests.manager.scripted import Scripted
-from tests.manager.shop import COMMITTED, UNTOUCHED, actions
+from tests.manager.shop import COMMITTED, UNTOUCHED, SqliteFile, actions
 from tests.support.proxy import Proxy
 from tests.support.waiting import wait_for
 
@@ -150,3 +152,41 @@ def test_a_decision_cannot_pass_a_fence_that_is_being_written(deciding, postgres
         slow.commit()
     assert is_fenced(decision.exception())
     assert log.ledger.everything().rows == []
+
+
+@pytest.mark.parametrize("place", ["log", "last resource"])
+def test_a_row_that_arrives_late_cannot_undo_a_fence(log, tmp_path, monkeypatch, place):
+    last, broker = SqliteFile(tmp_path / "shop.db"), Scripted()
+    last.query("create table invoices (body text)")
+    file, transact, delayed = log if place == "log" else last, SqliteLink.transact, []
+
+    def delaying(link, statements, patience=None):
+        joining = statements[0][0].startswith("INSERT INTO pyxams_incarnations")
+        if joining and link.identity == f"sqlite:{file.path}" and not delayed:
+            delayed.append(statements[0])
+            link.close()
+            raise NoAnswerError("it is still on its way")
+        return transact(link, statements, patience)
+
+    def fence_and_deliver():
+        file.query("delete from pyxams_incarnations")
+        with contextlib.closing(sqlite3.connect(file.path, isolation_level=None)) as connection:
+            connection.execute(*delayed[0])
+
+    monkeypatch.setattr(SqliteLink, "transact", delaying)
+    tm = pyxams.TransactionManager("plain", {"db": last.url, "mq": broker, "other": Scripted()}, log=log.url)
+    with contextlib.suppress(pyxams.ConnectionLostError):
+        tm.open()
+    with tm:
+        with contextlib.suppress(pyxams.ConnectionLostError), tm.transaction():
+            tm.connection("db")
+        with tm.transaction():
+            tm.connection("db")
+        with pytest.raises(pyxams.CannotCommitError, match="fenced"), tm.transaction():
+            tm.connection("mq")
+            fence_and_deliver()
+            if place == "log":
+                tm.connection("other")
+            else:
+                tm.connection("db").execute("insert into invoices values ('one')")
+    assert (broker.outcomes, last.query("select * from invoices")) == (["rolled-back"], [])

@@ -10,7 +10,7 @@ import time
 from collections import deque
 from dataclasses import dataclass
 
-from pyxams.databases.link import NoAnswerError
+from pyxams.databases.link import NoAnswerError, RefusedError
 from pyxams.databases.url import DatabaseUrl
 from pyxams.errors import Error, StorageError, TransactionStateError
 from pyxams.manager.log import lineage, xids
@@ -35,6 +35,8 @@ class Incarnation:
         self.id = xids.new_id()
         self.log = log
         self.retired = False
+        # An insert of its row went unanswered, and may yet arrive.
+        self.may_return = False
         # As `lineage` has it in the log.
         self.epoch = 0
         # The identity of each last resource in which it has a row.
@@ -214,10 +216,18 @@ class Log:
                 self.ledger.fence([leaving.id])
 
     def _insert_member(self, ledger: Ledger, incarnation: Incarnation) -> None:
+        """Never sent again after no answer: the first could arrive after a fence, and so undo it."""
+        if incarnation.may_return:
+            raise NoAnswerError(f"a database did not answer as incarnation {incarnation.id} joined it")
         insert = f"INSERT INTO pyxams_incarnations VALUES (?, ?, ?, {ledger.now} + ?) ON CONFLICT DO NOTHING"
         process = ascii(f"{self._name} on {socket.gethostname()}, pid {os.getpid()}")[1:-1]
         process += self._presence.remark(incarnation.id)
-        ledger.repeatable([(insert, (incarnation.id, incarnation.log, process, self.lease))])
+        try:
+            ledger.once([(insert, (incarnation.id, incarnation.log, process, self.lease))])
+        except BaseException as error:
+            if not isinstance(error, RefusedError):
+                incarnation.retired = incarnation.may_return = True
+            raise
 
     def _clear_strays(self, ledger: Ledger, incarnation: Incarnation) -> None:
         """Drop the rows of those who died halfway through `enroll`."""
