@@ -80,7 +80,8 @@ class Network:
             self._count_step()
         if moment is ON_THE_WAY and session.open:
             session.lingers = True
-            self._later(0, lambda: self._arrive_late(task, session, verb, effect))
+            lateness = scheduler.random.choice((0, 0, 0, self._lease))
+            self._later(lateness, lambda: self._arrive_late(task, session, verb, effect))
         try:
             if kind and moment is not AFTER:
                 self._strike(task, session, verb, kind, moment)
