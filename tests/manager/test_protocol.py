@@ -312,6 +312,7 @@ def test_ctrl_c_during_a_commit_never_splits_it(tm, monkeypatch, moment):
         raise KeyboardInterrupt
 
     def once(self, *arguments):
+        monkeypatch.setattr(Ledger, "once", original)
         if moment == "after the write":
             original(self, *arguments)
         interrupt()
