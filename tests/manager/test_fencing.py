@@ -14,7 +14,7 @@ from pyxams.databases.libpq import bind
 from pyxams.databases.link import NoAnswerError, RefusedError
 from pyxams.databases.sqlite import SqliteLink
 from pyxams.databases.url import parse_database_url
-from pyxams.manager.log import records
+from pyxams.manager.log import lineage, records
 from pyxams.manager.log.ledger import is_fenced
 from pyxams.manager.log.log import Log
 from pyxams.manager.recovery import recovery
@@ -190,3 +190,12 @@ def test_a_row_that_arrives_late_cannot_undo_a_fence(log, tmp_path, monkeypatch,
             else:
                 tm.connection("db").execute("insert into invoices values ('one')")
     assert (broker.outcomes, last.query("select * from invoices")) == (["rolled-back"], [])
+
+
+def test_an_advance_that_arrives_late_does_not_make_the_log_look_like_a_copy(deciding):
+    log, owner, _, _ = deciding
+    place = log.ledger.view().place
+    for epoch in (1, 2, 3, 1):
+        assert lineage.advance(log.ledger, owner.id, owner.log, place, epoch)
+    owner.epoch = 4
+    assert lineage.Lineage(log.ledger, owner.log, place, [owner.id]).objection(owner.new_transaction()) == ""

@@ -114,8 +114,10 @@ def note(log: Ledger, owner: str, ledger: str, place: str) -> None:
 def advance(log: Ledger, owner: str, identity: str, place: str, epoch: int) -> bool:
     """Go on from `epoch`. False if the log has been swapped for a copy."""
     ours = "WHERE owner = ? AND ledger = ? AND place = ? AND epoch >= ?"
+    # Never back, although this request may arrive after later ones. The log would pass for a copy.
+    update = f"UPDATE pyxams_history SET epoch = CASE epoch WHEN ? THEN epoch + 1 ELSE epoch END, seen = {log.now}"
     statements: list[Statement] = [
-        (f"UPDATE pyxams_history SET epoch = ?, seen = {log.now} {ours}", (epoch + 1, owner, identity, place, epoch)),
+        (f"{update} {ours}", (epoch, owner, identity, place, epoch)),
         (f"SELECT 1 FROM pyxams_history {ours}", (owner, identity, place, epoch + 1)),
     ]
     return any(_unless_absent(log, statements, ("no-table", "denied")))
