@@ -43,7 +43,7 @@ class BrokerSession:
             apply = functools.partial(self._store.apply, self._work.pop(xid))
             self._ask("commit in one phase", apply, codes.XA_RBROLLBACK)
         elif xid not in self._early:
-            self._ask("commit", lambda: self._store.finish(xid, True), codes.XA_RETRY)
+            self._commit_prepared(xid)
         elif error := self._early.pop(xid).join():
             raise error
 
@@ -53,7 +53,7 @@ class BrokerSession:
     def commit_early(self, xid):
         def commit():
             try:
-                self._ask("commit", lambda: self._store.finish(xid, True), codes.XA_RETRY)
+                self._commit_prepared(xid)
             except XAError as error:
                 return error
 
@@ -68,6 +68,9 @@ class BrokerSession:
 
     def forget(self, xid):
         raise XAError(codes.XAER_PROTO, "this broker keeps no heuristic outcome")
+
+    def _commit_prepared(self, xid):
+        self._ask("commit", lambda: self._store.finish(xid, True), codes.XA_RETRY)
 
     def _ask(self, verb, effect, refusal):
         with contextlib.suppress(Lost):
