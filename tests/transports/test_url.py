@@ -6,6 +6,7 @@ import pytest
 import pyxams
 from pyxams.transports.url import parse_url, redact
 from tests.support.proxy import Proxy
+from tests.support.waiting import wait_for
 
 
 @pytest.mark.parametrize(
@@ -89,7 +90,7 @@ def test_no_byte_leaves_in_plain_text_when_an_option_asks_for_tls(classic6, tran
     with Proxy(classic6.stomp_port if transport == "stomp" else classic6.openwire_port, record=True) as proxy:
         with pytest.raises(pyxams.Error):
             pyxams.connect(f"{transport}://ann:secret@127.0.0.1:{proxy.port}?sslEnabled=true", timeout=1)
-        assert proxy.requests.startswith(b"\x16\x03") and b"secret" not in proxy.requests
+        assert wait_for(lambda: proxy.requests).startswith(b"\x16\x03") and b"secret" not in proxy.requests
 
 
 @pytest.mark.parametrize(
