@@ -64,6 +64,23 @@ class HeuristicError(Error):
         self.outcome = outcome
 
 
+class Reject(Error):
+    """For a handler to raise: the message can never succeed, and goes to the dead-letter queue at once."""
+
+
+class Retry(Error):
+    """For a handler to raise: the message comes again `after` that many seconds, and the try is not counted."""
+
+    def __init__(self, after: float) -> None:
+        if isinstance(after, bool) or not isinstance(after, int | float) or not 0 <= after < float("inf"):
+            raise UsageError(f"after is 0 or more seconds, not {after!r}")
+        super().__init__(after)
+        self.after = after
+
+    def __str__(self) -> str:
+        return f"to be tried again in {self.after:g} s"
+
+
 def causes(error: BaseException | None) -> list[BaseException]:
     """The error, and the chain of those that it was raised from."""
     chain: list[BaseException] = []

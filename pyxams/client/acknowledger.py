@@ -3,9 +3,10 @@
 import contextlib
 import threading
 
+from pyxams.client.dead_letters import Cause, dead_letter
 from pyxams.client.dialer import Dialer
-from pyxams.client.feed import Feed, Return
-from pyxams.client.redelivery import dead_letter
+from pyxams.client.failures import Blame
+from pyxams.client.feed import Feed
 from pyxams.client.work import Loan, by_feed
 from pyxams.errors import TransactionStateError
 from pyxams.message.message import Message
@@ -37,19 +38,21 @@ class Acknowledger:
                 each_in_turn.callback(feed.settle, len(deliveries))
                 each_in_turn.callback(feed.transport.acknowledge, deliveries, wait=not self.automatic)
 
-    def give_back(self, message: Message | None, why: Return) -> None:
+    def give_back(self, message: Message | None, blame: Blame) -> None:
         for feed, deliveries in by_feed(self._take(message)).items():
-            feed.give_back(deliveries, why)
+            feed.give_back(deliveries, blame)
 
     def bury(self, message: Message) -> None:
         [(feed, delivery)] = self._take(message)
         try:
-            dead_letter(feed.transport, delivery, feed.policy, "rejected by its consumer")
+            dead_letter(
+                feed.transport, delivery, feed.docket.policy, Cause("rejected by its consumer"), feed.docket.source
+            )
         finally:
             feed.settle(1)
 
     def close(self) -> None:
-        self.give_back(None, Return.EXCUSED)
+        self.give_back(None, Blame(spared=True))
 
     def _take(self, message: Message | None) -> list[Loan]:
         with self._lock:

@@ -5,10 +5,11 @@ import time
 from collections.abc import Callable
 
 from pyxams.client.dialer import Dialer
-from pyxams.client.feed import Feed, Return
+from pyxams.client.failures import Blame
+from pyxams.client.feed import Feed
 from pyxams.client.work import Work
 from pyxams.errors import Error, OutcomeUnknownError
-from pyxams.message.message import Message, altered, failures_of
+from pyxams.message.message import Message, altered
 from pyxams.transports.interface import Delivery, Output, Transport
 from pyxams.xa import codes
 from pyxams.xa.codes import XAError
@@ -84,7 +85,7 @@ class BrokerBranch:
     def expire_if_due(self) -> None:
         if self.local and not self.timed_out and time.monotonic() >= self.deadline:
             self.doom = (codes.XA_RBTIMEOUT, f"was rolled back at its timeout of {self.timeout:g} s")
-            self.work.roll_back(Return.TIMED_OUT)
+            self.work.roll_back(timed_out=True)
 
     def hand_over(self, *, prepare: bool) -> bool:
         """Prepare, or else commit in one phase. True if the broker now has a prepared branch."""
@@ -123,9 +124,12 @@ class BrokerBranch:
     def before_rollback(self, transport: Transport) -> None:
         """Of the prepared branch: count it against each input, and keep the inputs' groups in order."""
         inputs, self.inputs = self.inputs, {}
+        alone = sum(map(len, inputs.values())) == 1
         for feed, messages in inputs.items():
-            if not self.work.excused:
-                feed.ledger.note((each.destination, each.id, failures_of(each) + 1) for each in messages)
+            # A worker judges its own.
+            for message in () if feed.docket.supervised else messages:
+                history = feed.docket.judge(message, None, self.work.blame or Blame(), alone=alone)
+                feed.docket.remember(message, history)
             if not feed.transport.keeps_places:
                 # Another connection's rollback must not wait on this one's link.
                 feed.expect_back(messages, self.deadline - self.timeout, may_ask=feed.transport is transport)

@@ -1,5 +1,6 @@
 """Checks the arguments of a send, and makes the message. What a protocol cannot carry is the transport's to refuse."""
 
+import json
 import math
 import time
 from collections.abc import Mapping
@@ -16,6 +17,15 @@ from pyxams.message.message import NO_PROPERTIES, Message, SerializedObject, ass
 _SCHEDULING = ("AMQ_SCHEDULED_", "_AMQ_SCHED_")
 _BODIES = (str, bytes, dict, list, SerializedObject, NoneType)
 _CENTURY = 100 * 365 * 86400
+
+
+class _Nothing:
+    def __repr__(self) -> str:
+        return "..."
+
+
+# None is a body, and a value in JSON.
+NOTHING: Any = _Nothing()
 
 
 def compose(
@@ -64,6 +74,16 @@ def compose(
     return assemble(fields)
 
 
+def body_of(body: object, value: object) -> object:
+    """Of a send that was given `json=value`, or no body."""
+    if (body is NOTHING) == (value is NOTHING):
+        raise UsageError("send takes either a body or json=")
+    try:
+        return json.dumps(value, allow_nan=False, separators=(",", ":"))
+    except (TypeError, ValueError, RecursionError) as error:
+        raise UsageError(f"json= cannot be written as JSON: {error}") from None
+
+
 def copy_of(message: Message, destination: str | Destination, extra: Mapping[str, Any], **changes: Any) -> Message:
     """The same message, id included, starting afresh at another destination."""
     kept = {name: value for name, value in message.properties.items() if not name.startswith(_SCHEDULING)}
@@ -74,7 +94,7 @@ def copy_of(message: Message, destination: str | Destination, extra: Mapping[str
         redelivered=False,
         delivery_count=1,
         _failures=0,
-        **{"_lasting": False, **changes},
+        **{"_lasting": False, "_origin": None, **changes},
     )
 
 

@@ -6,11 +6,12 @@ import re
 from dataclasses import replace
 from typing import TYPE_CHECKING, Literal, Self
 
-from pyxams import pasted
+from pyxams import pasted, secrecy
 from pyxams.client.acknowledger import Acknowledger
 from pyxams.client.context import TransactionContext
 from pyxams.client.dialer import Dialer
-from pyxams.client.redelivery import FailureLedger, RedeliveryPolicy
+from pyxams.client.failures import FailureLedger
+from pyxams.client.redelivery import RedeliveryPolicy
 from pyxams.client.resource import abandon
 from pyxams.client.session import Session
 from pyxams.errors import TransactionStateError, UsageError
@@ -144,6 +145,7 @@ def connect(
         raise UsageError(f"the URL of {address} asks for its host name to be verified, and the ssl_context does not")
     credentials = {key: value for key, value in (("user", user), ("password", password)) if value is not None}
     endpoints = tuple(replace(endpoint, **credentials) for endpoint in address.endpoints)  # type: ignore[arg-type]
+    secrecy.remember(*(each.password for each in endpoints))
     settings = ConnectionSettings(
         name=name,
         client_id=client_id,

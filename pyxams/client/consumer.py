@@ -17,7 +17,7 @@ from pyxams.client.listener import Listener
 from pyxams.errors import ConnectionLostError, Error, OutcomeUnknownError, TransactionStateError
 from pyxams.message.destination import Destination
 from pyxams.message.message import Message
-from pyxams.transports.interface import Transport
+from pyxams.transports.interface import Delivery, Transport
 
 log = logging.getLogger("pyxams.client")
 
@@ -92,10 +92,11 @@ class Consumer:
 
     def _listen(self, listener: Listener) -> None:
         """On a thread of its own, so that a slow callback starves neither reads nor heart-beats."""
+        trial = listener.trial(self._closed.is_set)
         while not self._closed.is_set():
             try:
                 if self.wait():
-                    listener.dispatch(lambda: self._take(0))
+                    listener.dispatch(trial, self._feed, self._take_only)
             except NotRunError as error:
                 log.error("the listener on %s stops, and its message is given back: %s", self.destination, error)
                 self._failure = error
@@ -110,19 +111,27 @@ class Consumer:
         deadline = deadline_of(timeout)
         with self._context.working():
             while self._feed.is_plainly_ready() or self._wait(deadline):
-                feed = self._feed
-                if (delivery := feed.take()) is None:
-                    continue
-                message = delivery.message
-                try:
-                    self._context.received(feed, delivery)
-                except Exception:
-                    feed.put_back(delivery)
-                    raise
-                if (watcher := observer.current) is not None:
-                    watcher.received(message)
-                return message
+                if (message := self._lend(None)) is not None:
+                    return message
         return None
+
+    def _take_only(self, delivery: Delivery) -> Message | None:
+        with self._context.working():
+            return self._lend(delivery)
+
+    def _lend(self, only: Delivery | None) -> Message | None:
+        feed = self._feed
+        if (delivery := feed.take(only)) is None:
+            return None
+        message, delivery.on_trial = delivery.message, only is not None
+        try:
+            self._context.received(feed, delivery)
+        except Exception:
+            feed.put_back(delivery)
+            raise
+        if (watcher := observer.current) is not None:
+            watcher.received(message)
+        return message
 
     def _wait(self, deadline: float) -> bool:
         while not self._closed.is_set():
@@ -142,6 +151,11 @@ class Consumer:
             if time.monotonic() >= deadline:
                 break
         return False
+
+
+def take_on_trial(consumer: Consumer, delivery: Delivery) -> Message | None:
+    """Receive it if it is still the next. Its failure is then the caller's to judge."""
+    return consumer._take_only(delivery)  # noqa: SLF001
 
 
 def feed_of(consumer: Consumer) -> Feed:

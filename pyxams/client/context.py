@@ -5,7 +5,8 @@ from collections.abc import Callable
 
 from pyxams.client import observer
 from pyxams.client.dialer import Dialer
-from pyxams.client.feed import Feed, Return
+from pyxams.client.failures import Blame
+from pyxams.client.feed import Feed
 from pyxams.client.resource import BrokerResource
 from pyxams.client.work import Savepoint, Work
 from pyxams.errors import (
@@ -68,12 +69,12 @@ class TransactionContext(BrokerResource):
                 if watcher is not None:
                     watcher.ended_locally(outcome)
 
-    def rollback_local(self, why: Return = Return.FAILED) -> None:
+    def rollback_local(self, blame: Blame | None = None) -> None:
         with self._lock:
             work = self._end_local("roll back")
             if (watcher := observer.current) is not None and work:
                 watcher.ended_locally("rolled-back")
-            work.roll_back(why)
+            work.roll_back(blame)
 
     def savepoint(self, xid: Xid) -> Savepoint:
         return self._unprepared(xid, Call.JOIN, lambda branch, _: branch.work.savepoint())
@@ -83,13 +84,17 @@ class TransactionContext(BrokerResource):
 
     def excuse(self, xid: Xid) -> None:
         """The coming rollback is not the inputs' fault, and does not count toward dead-lettering."""
+        self.explain(xid, Blame(spared=True))
+
+    def explain(self, xid: Xid, blame: Blame) -> None:
+        """Why the branch is about to roll back."""
         if (branch := self._lookup(xid)) is not None:
-            branch.work.excused = True
+            branch.work.blame = blame
 
     def close(self) -> None:
         with self._lock:
             if self._local is not None:
-                self._local.roll_back(Return.EXCUSED)
+                self._local.roll_back(Blame(spared=True))
         if (branch := self._tied) is not None:
             with branch.lock:
                 branch.condemn(codes.XA_RBROLLBACK, "rolls back, since its session closed before end")

@@ -1,57 +1,40 @@
 """One subscription's deliveries: those that are ready, those in back-off, and those lent to a transaction."""
 
 import contextlib
-import heapq
-import itertools
 import math
 import threading
 import time
 from collections import deque
 from collections.abc import Iterable, Sequence
-from dataclasses import replace
-from enum import Enum, auto
 
+from pyxams.client.backoffs import BackOffs
+from pyxams.client.dead_letters import Cause, dead_letter
+from pyxams.client.failures import PARKED, Blame, Docket, History
 from pyxams.client.gaps import HIDDEN, Gap
-from pyxams.client.redelivery import FailureLedger, RedeliveryPolicy, back_off, dead_letter, is_exhausted
 from pyxams.errors import Error
 from pyxams.message.destination import Queue
-from pyxams.message.message import Message, failures_of
+from pyxams.message.message import Message, altered
 from pyxams.transports.interface import Delivery, Interest, Transport
 
 # A wait this long shows that the queue has no backlog.
 _LULL = 0.05
-
-
-class Return(Enum):
-    """Why a delivery comes back from a transaction."""
-
-    FAILED = auto()
-    # It was not the message's fault, so it comes no nearer to the dead-letter queue.
-    EXCUSED = auto()
-    # The consumer may be stuck, so a rival should get the message.
-    TIMED_OUT = auto()
+# With this many in back-off, no more are fetched than the prefetch.
+_MOST_HELD = 10_000
 
 
 class Feed:
-    def __init__(
-        self,
-        transport: Transport,
-        interest: Interest,
-        policy: RedeliveryPolicy,
-        ledger: FailureLedger,
-        *,
-        transacted: bool,
-    ) -> None:
+    def __init__(self, transport: Transport, interest: Interest, docket: Docket, *, transacted: bool) -> None:
         self.transport = transport
-        self.policy = policy
-        self.ledger = ledger
+        self.docket = docket
         self.closed = False
+        # It holds a message whose handler may take the process with it, so whoever gets that next must know.
+        self.has_suspect = False
         # Unsubscribing from a plain topic would lose what the subscription holds.
         self._releasable = isinstance(interest.destination, Queue) or interest.durable is not None
         self._lock = threading.RLock()
         self._arrived: deque[Delivery] = deque()
         self._ready: deque[Delivery] = deque()
-        self._delayed: list[tuple[float, int, list[Delivery]]] = []
+        self._delayed = BackOffs()
         # The messages that wait behind one of their group, which is in back-off or on its way back.
         self._groups: dict[str | None, list[Delivery]] = {}
         self._gaps: dict[str | None, Gap] = {}
@@ -59,7 +42,6 @@ class Feed:
         # Since when no delivery has been ready, and whether the last look for groups can have seen the next one.
         self._idle_since: float | None = None
         self._vetted = True
-        self._order = itertools.count()
         self._lent = 0
         self._closing = False
         self._releasing = False
@@ -79,10 +61,10 @@ class Feed:
         if self.transport.link.error is not None:
             return False
         with self._lock:
-            if self.closed or self._closing or self._delayed or self._gaps:
+            if self.closed or self._closing or self._delayed.count or self._gaps:
                 return False
             if not self._ready:
-                if not self._arrived or not self.ledger.is_clear(self._arrived[0].message):
+                if not self._arrived or not self.docket.is_clear(self._arrived[0]):
                     return False
                 self._ready.append(self._arrived.popleft())
             self._releasing = False
@@ -99,15 +81,21 @@ class Feed:
             due = self._sort()
             if self._ready or late:
                 return bool(self._ready)
-            self._subscription.starved()
+            if self._delayed.count < _MOST_HELD:
+                self._subscription.starved()
             left = min(deadline, due) - time.monotonic()
             link.wait(lambda: self._arrived or self._stirred, None if left == math.inf else max(0.0, left))
             late = time.monotonic() >= deadline
         return False
 
-    def take(self) -> Delivery | None:
+    def peek(self) -> Delivery | None:
+        """What `wait` found."""
         with self._lock:
-            if self.closed or not self._ready:
+            return self._ready[0] if self._ready else None
+
+    def take(self, only: Delivery | None = None) -> Delivery | None:
+        with self._lock:
+            if self.closed or not self._ready or (only is not None and only is not self._ready[0]):
                 return None
             self._lent += 1
             return self._ready.popleft()
@@ -118,28 +106,54 @@ class Feed:
             self._ready.appendleft(delivery)
         self.settle(1)
 
-    def give_back(self, deliveries: Sequence[Delivery], why: Return) -> None:
-        """Deliver again, in their order and ahead of the rest, what a transaction did not consume."""
+    def give_back(
+        self, deliveries: Sequence[Delivery], blame: Blame, *, alone: bool = True, timed_out: bool = False
+    ) -> None:
+        """Deliver again, in their order and ahead of the rest, what a transaction did not consume.
+
+        If it `timed_out` the consumer may be stuck, so a rival should get them.
+        """
         again = []
         for delivery in deliveries:
             message = delivery.message
-            failures = failures_of(message) + (why is not Return.EXCUSED)
-            count = message.delivery_count + 1
-            delivery.message = replace(message, redelivered=True, delivery_count=count, _failures=failures)
-            if self.transport.link.error is None and is_exhausted(self.policy, failures):
+            delivery.message = altered(message, redelivered=True, delivery_count=message.delivery_count + 1)
+            if delivery.on_trial:
+                self.has_suspect |= timed_out or self._closing
+            else:
+                delivery.history = self.docket.judge(message, delivery.history, blame, alone=alone)
+            if delivery.history and delivery.history.sentence and self.transport.link.error is None:
                 # If this fails the link is down, and the broker has the message again.
                 with contextlib.suppress(Error):
                     self._bury(delivery)
             else:
                 again.append(delivery)
-        if why is not Return.EXCUSED:
-            self._look_for_groups(each.message for each in again if back_off(self.policy, failures_of(each.message)))
+        self._look_for_groups(each.message for each in again if self._is_waiting(each.history))
         with self._lock:
-            at_once = [each for each in again if why is Return.EXCUSED or not self._hold(each)]
-            self._ready.extendleft(reversed(at_once))
-            self._releasing |= why is Return.TIMED_OUT and self._releasable
+            self._put_first(again)
+            self._releasing |= timed_out and self._releasable
         self.settle(len(deliveries))
         self._stir()
+
+    def reconsider(self, delivery: Delivery) -> None:
+        """Its history has changed. If it is here, it now waits or is dead-lettered as that says."""
+        if self.closed or self.transport.link.error is not None:
+            return
+        if self._is_waiting(delivery.history):
+            self._look_for_groups([delivery.message])
+        with self._lock:
+            self._put_first([])
+        with contextlib.suppress(Error):
+            self._sort()
+
+    def step_aside(self) -> bool:
+        """Get ready to subscribe anew, unless a message would lose its place or its wait by it."""
+        with self._lock:
+            here = [*self._ready, *self._arrived.copy()]
+            if self._lent or self._delayed.count or self._gaps or any(each.history for each in here):
+                return False
+        for message in (each.message for each in here):
+            self.docket.remember(message, History(unseen=message.delivery_count))
+        return True
 
     def expect_back(self, messages: Sequence[Message], began: float, *, may_ask: bool) -> None:
         """These, of a branch that `began` then, will come again by way of the broker. Their groups wait for them."""
@@ -161,20 +175,20 @@ class Feed:
             if self._lent or self.closed or not (self._closing or self._releasing):
                 return
             self.closed = True
-            unsettled = [*self._ready, *self._arrived.copy(), *(each for _, _, held in self._delayed for each in held)]
+            unsettled = self._all()
         self._remember(unsettled)
         with contextlib.suppress(Error):
-            self._subscription.close()
+            self._subscription.close(delivered=self.has_suspect)
         self._stir()
 
-    def bury_all(self, cause: str) -> None:
+    def bury_all(self, cause: Cause) -> None:
         """Dead-letter what has come so far."""
         with self._lock:
-            held = [each for _, _, group in self._delayed for each in group]
+            held = [each for group in self._delayed.all() for each in group]
             doomed = [*self._ready, *held, *(self._arrived.popleft() for _ in range(len(self._arrived)))]
-            self._ready, self._delayed, self._groups = deque(), [], {}
+            self._ready, self._delayed, self._groups = deque(), BackOffs(), {}
         for delivery in doomed:
-            dead_letter(self.transport, delivery, self.policy, cause)
+            dead_letter(self.transport, delivery, self.docket.policy, cause)
 
     def close(self) -> None:
         self._closing = True
@@ -184,22 +198,21 @@ class Feed:
     def _come_again(self, deliveries: list[Delivery]) -> None:
         """The inputs of a prepared branch that rolled back keep their place, as they do in `give_back`."""
         with self._lock:
-            at_once = []
-            for delivery in deliveries:
-                before, failures = failures_of(delivery.message), self._recall(delivery)
-                if is_exhausted(self.policy, failures):
-                    self._arrived.appendleft(delivery)
-                elif failures == before or not self._hold(delivery):
-                    at_once.append(delivery)
-            self._ready.extendleft(reversed(at_once))
+            self._put_first(deliveries)
         self._stirred = True
 
-    def _recall(self, delivery: Delivery) -> int:
-        message = delivery.message
-        if failures := self.ledger.recall(message):
-            count = max(message.delivery_count, failures + 1)
-            delivery.message = replace(message, redelivered=True, delivery_count=count, _failures=failures)
-        return failures
+    def _put_first(self, deliveries: list[Delivery]) -> None:
+        """Among the arrivals, so that the history of each is looked at when its turn comes."""
+        self._arrived.extendleft(reversed([*deliveries, *self._ready]))
+        self._ready.clear()
+
+    def _all(self) -> list[Delivery]:
+        return [*self._ready, *self._arrived.copy(), *(each for held in self._delayed.all() for each in held)]
+
+    def _is_waiting(self, history: History | None) -> bool:
+        if history is None or history.due <= (now := time.monotonic()):
+            return False
+        return history.due != PARKED or self.docket.streak.is_slowing(now)
 
     def _group_of(self, message: Message) -> str | None:
         return HIDDEN if message.group_id is None and self._hides_groups else message.group_id
@@ -213,10 +226,10 @@ class Feed:
 
     def _look_again(self) -> None:
         """The queue was empty at the last look, and a message is about to pass those in back-off."""
-        self._look_for_groups(held[0].message for _, _, held in list(self._delayed))
+        self._look_for_groups(held[0].message for held in self._delayed.all())
         with self._lock:
             self._vetted = True
-            for _, _, held in sorted(self._delayed, reverse=True):
+            for held in reversed(self._delayed.all()):
                 if self._group_of(held[0].message) == HIDDEN:
                     self._groups.setdefault(HIDDEN, held)
 
@@ -238,28 +251,33 @@ class Feed:
         self.transport.link.wake()
 
     def _remember(self, deliveries: Iterable[Delivery]) -> None:
-        messages = (each.message for each in deliveries)
-        self.ledger.note((each.destination, each.id, failures_of(each)) for each in messages if failures_of(each))
+        for delivery in deliveries:
+            if delivery.history is not None:
+                self.docket.remember(delivery.message, delivery.history)
 
     def _sort(self) -> float:
         """Bring a sound delivery to the head of the line if there is one. Gives the time when a back-off ends."""
         while True:
             with self._lock:
                 self._note_idleness()
-                self._end_back_offs()
+                if self._delayed.count:
+                    slowing = self.docket.streak.is_slowing(now := time.monotonic())
+                    self._release(self._delayed.take_due(now, slowing=slowing))
                 unsound = self._next_unsound()
                 if unsound is not None:
                     self._lent += 1
-                elif not (self._ready and self._delayed and not self._vetted):
-                    if not self._ready and (self._delayed or self._gaps):
+                elif self._release(self._delayed.take_parked(time.monotonic(), dry=not self._ready)):
+                    continue
+                elif not (self._ready and self._delayed.count and not self._vetted):
+                    if not self._ready and (self._delayed.count or self._gaps):
                         self._idle_since = time.monotonic()
-                    due = self._delayed[0][0] if self._delayed else math.inf
+                    due = self._delayed.next_due()
                     return min(due, time.monotonic() + 0.25) if self._gaps else due
             if unsound is None:
                 self._look_again()
                 continue
             try:
-                if is_exhausted(self.policy, failures_of(unsound.message)):
+                if unsound.history and unsound.history.sentence:
                     self._bury(unsound)
                 else:
                     self.transport.discard(unsound, expired=True)
@@ -276,8 +294,8 @@ class Feed:
                 delivery = self._arrived.popleft()
                 if self._gaps and (gap := self._gaps.get(self._group_of(delivery.message))) and gap.takes(delivery):
                     continue
-                if failures := self._recall(delivery):
-                    if is_exhausted(self.policy, failures):
+                if history := self.docket.recall(delivery):
+                    if history.sentence:
                         return delivery
                     if self._hold(delivery):
                         continue
@@ -297,29 +315,35 @@ class Feed:
         if group in self._groups:
             self._groups[group].append(delivery)
             return True
-        delay = back_off(self.policy, failures_of(delivery.message))
-        if delay:
-            held = [delivery]
-            heapq.heappush(self._delayed, (time.monotonic() + delay, next(self._order), held))
+        if waiting := self._is_waiting(delivery.history):
+            self._delayed.add(delivery.history.due, held := [delivery])
             if group is not None:
                 self._groups[group] = held
-        return bool(delay)
+        return waiting
 
-    def _end_back_offs(self) -> None:
-        due: list[Delivery] = []
-        while self._delayed and self._delayed[0][0] <= time.monotonic():
-            held = heapq.heappop(self._delayed)[2]
+    def _release(self, waited: list[list[Delivery]]) -> bool:
+        """Those behind the first may have waits of their own."""
+        for held in waited:
+            held[0].history.due = 0.0
             if self._groups.get(group := self._group_of(held[0].message)) is held:
                 del self._groups[group]
-            due += held
-        self._ready.extendleft(reversed(due))
+        if waited:
+            self._put_first([each for held in waited for each in held])
+        return bool(waited)
 
     def _bury(self, delivery: Delivery) -> None:
-        cause = f"rolled back {failures_of(delivery.message)} times"
+        history: History = delivery.history
+        assert history.sentence is not None
         try:
-            dead_letter(self.transport, delivery, self.policy, cause)
+            # The copy, with the cause in it, may be too large for a broker that answers by hanging up.
+            if history.failed_burials < 3:
+                dead_letter(self.transport, delivery, self.docket.policy, history.sentence, self.docket.source)
+            else:
+                self.transport.discard(delivery, expired=False)
         except Error as error:
+            history.failed_burials += 1
             # Only the end of the link gives back a message that can be neither delivered nor moved.
             self.transport.link.fail(f"dead-lettering failed: {error}")
             self._remember([delivery])
             self.transport.link.check()
+        self.docket.buried(delivery.message, history)

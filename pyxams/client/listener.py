@@ -5,16 +5,22 @@ import logging
 import threading
 from collections.abc import Callable
 
-from pyxams.calls import NotRunError, ran
+from pyxams.calls import ran
 from pyxams.client import observer
 from pyxams.client.acknowledger import Acknowledger
 from pyxams.client.context import TransactionContext
-from pyxams.client.feed import Return
+from pyxams.client.failures import Blame, Docket
+from pyxams.client.feed import Feed
+from pyxams.client.notes import FileNotes
+from pyxams.client.trial import Court, Trial
 from pyxams.errors import Error
-from pyxams.message.destination import Destination
 from pyxams.message.message import Message
+from pyxams.transports.interface import Delivery
 
 log = logging.getLogger("pyxams.client")
+
+# A listener has no timeout. After this long, a suspect that is to run alone waits for it no more.
+_LONGEST_RUN = 300.0
 
 
 class Listener:
@@ -23,42 +29,59 @@ class Listener:
     def __init__(
         self,
         callback: Callable[[Message], object],
-        source: Destination,
+        docket: Docket,
+        name: str,
         context: TransactionContext | Acknowledger,
         turn: threading.Lock,
     ) -> None:
         self._callback = callback
-        self._source = source
+        self._court = Court(docket, FileNotes(name), _LONGEST_RUN, log)
         self._context = context
         self._turn = turn
 
-    def dispatch(self, take: Callable[[], Message | None]) -> None:
-        """Wait for the turn, and only then take a message, since that puts it in the shared transaction."""
-        with self._turn:
-            self._handle(take)
+    def trial(self, stopping: Callable[[], bool]) -> Trial:
+        return Trial(self._court, stopping)
 
-    def _handle(self, take: Callable[[], Message | None]) -> None:
-        context = self._context
-        message = None
-        try:
-            if (message := take()) is None:
-                return
-            with watcher.handling(message) if (watcher := observer.current) else contextlib.nullcontext():
-                ran(self._callback(message), "the listener")
-        except BaseException as error:
-            misused = isinstance(error, NotRunError)
-            why = Return.EXCUSED if misused else Return.FAILED
-            if not isinstance(context, Acknowledger):
-                context.rollback_local(why)
-            elif message is not None:
-                # The callback may have settled the message before it failed.
-                with contextlib.suppress(Error):
-                    context.give_back(message, why)
-            if message is None or misused or not isinstance(error, Exception):
-                raise
-            log.exception("the listener on %s failed on message %r", self._source, message.id)
+    def dispatch(self, trial: Trial, feed: Feed, take: Callable[[Delivery], Message | None]) -> None:
+        if (delivery := trial.begin(feed)) is None:
             return
-        if not isinstance(context, Acknowledger):
-            context.commit_local()
-        elif context.automatic:
-            context.acknowledge(message)
+        message, blame = None, None
+        try:
+            # Taken only with the turn, since that puts it in the shared transaction.
+            with self._turn:
+                try:
+                    if (message := take(delivery)) is not None:
+                        self._handle(message)
+                except BaseException as error:
+                    blame = Blame().blame_on(error)
+                    self._undo(message, blame)
+                    if message is None or blame.spared:
+                        raise
+            if blame is None and message is not None and delivery.message is not message:
+                # The callback gave it back itself.
+                blame = Blame()
+        finally:
+            delivery.on_trial = False
+            fault = trial.end(feed, [] if message is None else [delivery], blame)
+        if blame is not None and blame.error is not None:
+            trial.report(
+                fault, blame.error, f"the listener on {feed.docket.source} failed on message {delivery.message.id!r}"
+            )
+
+    def _handle(self, message: Message) -> None:
+        with watcher.handling(message) if (watcher := observer.current) else contextlib.nullcontext():
+            ran(self._callback(message), "the listener")
+        if not isinstance(self._context, Acknowledger):
+            self._context.commit_local()
+        elif self._context.automatic:
+            self._context.acknowledge(message)
+
+    def _undo(self, message: Message | None, blame: Blame) -> None:
+        # Other messages that the callback received are not the ones that it rejected.
+        shared = Blame(spared=blame.is_nobodys)
+        if not isinstance(self._context, Acknowledger):
+            self._context.rollback_local(shared)
+        elif message is not None:
+            # The callback may have settled the message before it failed.
+            with contextlib.suppress(Error):
+                self._context.give_back(message, shared)

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Mapping
 from typing import Any, TypedDict, Unpack
 
+from pyxams.client.compose import NOTHING
 from pyxams.errors import UsageError
 from pyxams.message.destination import Destination
 from pyxams.message.message import Body
@@ -30,9 +31,9 @@ class Producer:
         self._send = send
         self._defaults = defaults
 
-    def send(self, body: Body, **options: Unpack[SendOptions]) -> None:
+    def send(self, body: Body = NOTHING, *, json: Any = NOTHING, **options: Unpack[SendOptions]) -> None:
         """Send, with `options` in place of the defaults. Properties are added to the default ones."""
         merged = self._defaults | options
         if (defaults := self._defaults.get("properties")) and (own := options.get("properties")):
             merged["properties"] = {**defaults, **own}
-        self._send(self.destination, body, **merged)
+        self._send(self.destination, body, json=json, **merged)

@@ -1,21 +1,14 @@
 """How often and how soon a rolled-back message comes again, and where it ends."""
 
-import logging
 import math
-import threading
-from collections import OrderedDict
-from collections.abc import Iterable
 from dataclasses import dataclass
 
 from pyxams import pasted
-from pyxams.client.compose import copy_of
-from pyxams.errors import BrokerError, UsageError
+from pyxams.errors import UsageError
 from pyxams.message import destination
 from pyxams.message.destination import Destination, Queue
-from pyxams.message.message import Message, failures_of, is_opaque
-from pyxams.transports.interface import Delivery, Transport
 
-log = logging.getLogger("pyxams.client")
+_SOURCE = "{queue}"
 
 
 @dataclass(frozen=True, slots=True, kw_only=True)
@@ -23,7 +16,10 @@ class RedeliveryPolicy:
     """What follows a rollback.
 
     The first redelivery is immediate. The second waits `delay` seconds, and each later one `multiplier` times longer,
-    up to `max_delay`. After `max_redeliveries` (None for no limit) the message moves to `dead_letter_queue`.
+    up to `max_delay`. After `max_redeliveries` (None for no limit) the message moves to `dead_letter_queue`, in whose
+    name "{queue}" stands for the source's. An error of a class in `never_retry` moves it there at once.
+
+    While a handler fails on every message, failures are not counted for up to `outage` seconds.
     """
 
     max_redeliveries: int | None = 6
@@ -31,18 +27,25 @@ class RedeliveryPolicy:
     multiplier: float = 2.0
     max_delay: float = 60.0
     dead_letter_queue: str | Queue = "ActiveMQ.DLQ"
+    never_retry: tuple[type[Exception], ...] = ()
+    outage: float = 120.0
 
     def __post_init__(self) -> None:
         limit = self.max_redeliveries
         if limit is not None and (not isinstance(limit, int) or limit < 0):
             raise UsageError(f"max_redeliveries is 0 or more, or None, not {limit!r}")
-        for name, least in (("delay", 0), ("multiplier", 1), ("max_delay", 0)):
+        for name, least in (("delay", 0), ("multiplier", 1), ("max_delay", 0), ("outage", 0)):
             value = getattr(self, name)
             if not isinstance(value, int | float) or not least <= value < math.inf:
                 raise UsageError(f"{name} is a number from {least} up, not {value!r}")
             pasted.warn_of_milliseconds(name, value * (name != "multiplier"))
         if not isinstance(destination.target(self.dead_letter_queue), Queue):
             raise UsageError("dead_letter_queue must be a queue: a topic with no subscriber would drop the message")
+        given: object = self.never_retry
+        classes = tuple(given) if isinstance(given, tuple | list | set | frozenset) else (given,)
+        if not all(isinstance(each, type) and issubclass(each, Exception) for each in classes):
+            raise UsageError(f"never_retry is a tuple of exception classes, not {given!r}")
+        object.__setattr__(self, "never_retry", classes)
 
 
 def back_off(policy: RedeliveryPolicy, failures: int) -> float:
@@ -58,42 +61,11 @@ def is_exhausted(policy: RedeliveryPolicy, failures: int) -> bool:
     return policy.max_redeliveries is not None and failures > policy.max_redeliveries
 
 
-def dead_letter(transport: Transport, delivery: Delivery, policy: RedeliveryPolicy, cause: str) -> None:
-    """Move the message in one transaction. The broker's own move is two steps, and drops non-persistent messages."""
-    message = delivery.message
-    log.warning("dead-lettering %r from %r: %s", message.id, str(message.destination), cause)
-    if not is_opaque(message):
-        notes = {"dlqDeliveryFailureCause": cause, "dlqOriginalDestination": str(message.destination)}
-        try:
-            copy = copy_of(message, policy.dead_letter_queue, notes, expires=None, persistent=True, _lasting=True)
-            transport.commit_work([delivery], [transport.encode(copy)])
-            return
-        except (BrokerError, UsageError) as error:
-            log.warning("leaving %r to the broker's own dead-letter handling: %s", message.id, error)
-    transport.discard(delivery, expired=False)
+def has_default_tries(policy: RedeliveryPolicy) -> bool:
+    default = RedeliveryPolicy()
+    return all(getattr(policy, each) == getattr(default, each) for each in ("max_redeliveries", "delay", "multiplier"))
 
 
-class FailureLedger:
-    """The failures of messages that went back to the broker, which cannot tell a rollback from a lost prefetch."""
-
-    def __init__(self) -> None:
-        self._lock = threading.Lock()
-        self._entries: OrderedDict[tuple[Destination, str], int] = OrderedDict()
-
-    def note(self, failures: Iterable[tuple[Destination, str, int]]) -> None:
-        with self._lock:
-            for source, message_id, count in failures:
-                self._entries[source, message_id] = count
-            # Most entries that linger are for messages that a rival took.
-            while len(self._entries) > 10_000:
-                self._entries.popitem(last=False)
-
-    def is_clear(self, message: Message) -> bool:
-        """Whether the message has certainly not failed before."""
-        return not failures_of(message) and not (self._entries and (message.destination, message.id) in self._entries)
-
-    def recall(self, message: Message) -> int:
-        if not self._entries:
-            return failures_of(message)
-        with self._lock:
-            return max(failures_of(message), self._entries.pop((message.destination, message.id), 0))
+def dead_letter_queue(policy: RedeliveryPolicy, source: Destination) -> Destination:
+    queue = destination.target(policy.dead_letter_queue)
+    return Queue(queue.name.replace(_SOURCE, source.name)) if _SOURCE in queue.name else queue

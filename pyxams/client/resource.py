@@ -8,6 +8,7 @@ from typing import NoReturn, TypeVar
 
 from pyxams.client.branch import BrokerBranch
 from pyxams.client.dialer import Dialer
+from pyxams.client.failures import Blame
 from pyxams.client.registry import registry
 from pyxams.errors import Error
 from pyxams.transports.fitness import is_denial, unfitness
@@ -321,5 +322,4 @@ def abandon(dialer: Dialer) -> None:
                 branch.condemn(codes.XA_RBCOMMFAIL, "was rolled back when its connection closed")
                 branch.local = False
                 registry.remove(branch)
-                branch.work.excused = True
-                branch.work.roll_back()
+                branch.work.roll_back(Blame(spared=True))

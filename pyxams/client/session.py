@@ -7,17 +7,18 @@ import time
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any, Self, Unpack
 
-from pyxams.calls import Block, NotRunError, check_plain
+from pyxams.calls import Block, check_plain
 from pyxams.client import observer
 from pyxams.client.acknowledger import Acknowledger
-from pyxams.client.compose import compose, copy_of, deadline_of
+from pyxams.client.compose import NOTHING, body_of, compose, copy_of, deadline_of
 from pyxams.client.consumer import Consumer, feed_of
 from pyxams.client.context import TransactionContext
 from pyxams.client.dialer import Dialer
-from pyxams.client.feed import Feed, Return
+from pyxams.client.failures import Blame, Docket, FailureLedger
+from pyxams.client.feed import Feed
 from pyxams.client.listener import Listener
 from pyxams.client.producer import Producer, SendOptions
-from pyxams.client.redelivery import FailureLedger, RedeliveryPolicy
+from pyxams.client.redelivery import RedeliveryPolicy
 from pyxams.errors import BrokerError, TransactionStateError, UsageError
 from pyxams.message import destination as destinations
 from pyxams.message.destination import Destination, Queue, Topic
@@ -54,8 +55,9 @@ class Session:
     def send(
         self,
         destination: str | Destination,
-        body: Body,
+        body: Body = NOTHING,
         *,
+        json: Any = NOTHING,
         properties: Mapping[str, Any] | None = None,
         correlation_id: str | None = None,
         reply_to: str | Destination | None = None,
@@ -66,12 +68,15 @@ class Session:
         delay: float | None = None,
         group_id: str | None = None,
     ) -> None:
-        """Send a message, which in a transaction leaves at the commit. `ttl` and `delay` are in seconds."""
+        """Send a message, which in a transaction leaves at the commit. `ttl` and `delay` are in seconds.
+
+        `json` takes the place of the body, and is sent as text.
+        """
         self._check_open()
         with self._context.working():
             message = compose(
                 destination,
-                body,
+                body if json is NOTHING and body is not NOTHING else body_of(body, json),
                 properties=properties,
                 correlation_id=correlation_id,
                 reply_to=reply_to,
@@ -129,35 +134,18 @@ class Session:
         A `listener` is called with each message on a thread of its own. When it returns, the session commits or
         acknowledges; when it raises, the message is delivered again.
         """
-        self._check_open()
-        source = destinations.source(destination)
-        context, policy = self._context, redelivery or self._redelivery
-        if not isinstance(prefetch, int) or not 1 <= prefetch <= 32766:
-            raise UsageError(f"prefetch is from 1 to 32766, not {prefetch!r}")
+        policy = redelivery or self._redelivery
+        interest = interest_in(destination, selector, prefetch, durable, exclusive=exclusive, no_local=no_local)
         if not isinstance(policy, RedeliveryPolicy):
             raise UsageError(f"redelivery is a RedeliveryPolicy, not {type(policy).__name__}")
-        if durable is not None:
-            self._check_durable(durable)
-            if not isinstance(source, Topic):
-                raise UsageError(f"a durable subscription is to a topic, not to {source}")
-        if listener is not None:
-            check_plain(listener, "a listener")
-        if listener is not None and isinstance(context, TransactionContext) and not context.allows_local:
+        docket = Docket(interest.destination, durable, policy, self._ledger, supervised=listener is not None)
+        if listener is None:
+            return self._subscribe(interest, docket)
+        check_plain(listener, "a listener")
+        if isinstance(self._context, TransactionContext) and not self._context.allows_local:
             raise UsageError("a listener would run outside any branch; use TransactionManager.consume")
-        interest = Interest(
-            destination=source,
-            selector=_selector(selector),
-            prefetch=prefetch,
-            durable=durable,
-            exclusive=bool(exclusive),
-            no_local=bool(no_local),
-        )
-
-        def subscribe(transport: Transport) -> Feed:
-            return Feed(transport, interest, policy, self._ledger, transacted=isinstance(context, TransactionContext))
-
-        listening = None if listener is None else Listener(listener, source, context, self._listeners_turn)
-        return Consumer(source, self._dialer, context, subscribe, self._consumers, listening)
+        name = self._dialer.settings.name
+        return self._subscribe(interest, docket, Listener(listener, docket, name, self._context, self._listeners_turn))
 
     def browse(self, queue: str | Queue, *, selector: str | None = None) -> Iterator[Message]:
         """Iterate over a queue without consuming. The broker may leave messages out, so absence proves nothing."""
@@ -180,7 +168,13 @@ class Session:
         self._transport().unsubscribe_durable(durable)
 
     def request(
-        self, destination: str | Destination, body: Body, *, timeout: float, **options: Unpack[SendOptions]
+        self,
+        destination: str | Destination,
+        body: Body = NOTHING,
+        *,
+        json: Any = NOTHING,
+        timeout: float,
+        **options: Unpack[SendOptions],
     ) -> Message | None:
         """Send, and wait up to `timeout` seconds for the reply that has the request's correlation id."""
         acknowledger = self._acknowledger("request")
@@ -193,7 +187,7 @@ class Session:
             self._replies = self.consumer(self.temporary_queue())
         options["reply_to"] = self._replies.destination
         wanted = options["correlation_id"] = options.get("correlation_id") or os.urandom(16).hex()
-        self.send(destination, body, **options)
+        self.send(destination, body, json=json, **options)
         while (reply := self._replies.receive(max(0.0, deadline - time.monotonic()))) is not None:
             if not acknowledger.automatic:
                 acknowledger.acknowledge(reply)
@@ -234,7 +228,7 @@ class Session:
         try:
             yield self
         except BaseException as error:
-            self._transacted.rollback_local(Return.EXCUSED if isinstance(error, NotRunError) else Return.FAILED)
+            self._transacted.rollback_local(Blame().blame_on(error))
             raise
         finally:
             self._in_block = False
@@ -250,13 +244,13 @@ class Session:
         if not isinstance(message, Message):
             raise UsageError(f"reject takes a received Message, not {type(message).__name__}")
         if requeue:
-            acknowledger.give_back(message, Return.FAILED)
+            acknowledger.give_back(message, Blame())
         else:
             acknowledger.bury(message)
 
     def recover(self) -> None:
         """With `acknowledge="client"`: deliver every unacknowledged message again."""
-        self._acknowledger("recover").give_back(None, Return.FAILED)
+        self._acknowledger("recover").give_back(None, Blame())
 
     def close(self) -> None:
         """Close the consumers and roll back local work. A branch that has ended can still be finished."""
@@ -278,6 +272,17 @@ class Session:
         if self._closed:
             raise TransactionStateError("the session is closed")
 
+    def _subscribe(self, interest: Interest, docket: Docket, listener: Listener | None = None) -> Consumer:
+        self._check_open()
+        if interest.durable is not None:
+            self._check_durable(interest.durable)
+        context = self._context
+
+        def subscribe(transport: Transport) -> Feed:
+            return Feed(transport, interest, docket, transacted=isinstance(context, TransactionContext))
+
+        return Consumer(interest.destination, self._dialer, context, subscribe, self._consumers, listener)
+
     def _transport(self) -> Transport:
         self._check_open()
         return self._dialer.transport(wait=self._dialer.patience)
@@ -289,10 +294,41 @@ class Session:
         return self._context
 
     def _check_durable(self, name: str) -> None:
-        if not isinstance(name, str) or not name:
-            raise UsageError(f"a durable subscription's name is a str that is not empty, not {name!r}")
+        _check_name(name)
         if self._dialer.settings.client_id is None:
             raise UsageError("a durable subscription needs connect(..., client_id=...)")
+
+
+def interest_in(
+    destination: str | Destination,
+    selector: str | None,
+    prefetch: int,
+    durable: str | None,
+    *,
+    exclusive: bool,
+    no_local: bool = False,
+) -> Interest:
+    """Checks the arguments of a consumer."""
+    source = destinations.source(destination)
+    if not isinstance(prefetch, int) or not 1 <= prefetch <= 32766:
+        raise UsageError(f"prefetch is from 1 to 32766, not {prefetch!r}")
+    if durable is not None:
+        _check_name(durable)
+        if not isinstance(source, Topic):
+            raise UsageError(f"a durable subscription is to a topic, not to {source}")
+    return Interest(
+        destination=source,
+        selector=_selector(selector),
+        prefetch=prefetch,
+        durable=durable,
+        exclusive=bool(exclusive),
+        no_local=bool(no_local),
+    )
+
+
+def subscribe(session: Session, interest: Interest, docket: Docket) -> Consumer:
+    """A consumer whose messages' histories are kept by its caller."""
+    return session._subscribe(interest, docket)  # noqa: SLF001
 
 
 def is_closed(session: Session) -> bool:
@@ -307,6 +343,11 @@ def transacted(session: Session) -> TransactionContext:
 def await_transport(session: Session) -> Transport:
     """The live transport. After a loss this waits for the broker, as the session's own calls do."""
     return session._transport()  # noqa: SLF001
+
+
+def _check_name(durable: str) -> None:
+    if not isinstance(durable, str) or not durable:
+        raise UsageError(f"a durable subscription's name is a str that is not empty, not {durable!r}")
 
 
 def _selector(selector: str | None) -> str | None:

@@ -6,10 +6,10 @@ import time
 from collections.abc import Callable, Sequence
 from typing import TypeVar
 
-from pyxams.client.feed import Feed, Return
+from pyxams.client.failures import Blame
+from pyxams.client.feed import Feed
 from pyxams.errors import BrokerError, ConnectionLostError, Error, LimitError, TransactionStateError, UsageError
 from pyxams.message.limits import MAX_TRANSACTION_BYTES, MAX_TRANSACTION_MESSAGES, MIB
-from pyxams.transports.fitness import UnfitError
 from pyxams.transports.interface import Delivery, Output, Transport
 
 log = logging.getLogger("pyxams.client")
@@ -38,7 +38,8 @@ class Work:
         self.loans: list[Loan] = []
         self.outputs: list[Output] = []
         self.failure: Error | None = None
-        self.excused = False
+        # Why it is about to roll back, if its manager has said.
+        self.blame: Blame | None = None
         self._size = 0
 
     def __bool__(self) -> bool:
@@ -80,13 +81,13 @@ class Work:
     def savepoint(self) -> Savepoint:
         return len(self.loans), len(self.outputs), self._size
 
-    def roll_back(self, why: Return = Return.FAILED, to: Savepoint = (0, 0, 0)) -> None:
+    def roll_back(self, blame: Blame | None = None, to: Savepoint = (0, 0, 0), *, timed_out: bool = False) -> None:
         loans, outputs, self._size = to
         undone = self.loans[loans:]
         del self.loans[loans:], self.outputs[outputs:]
         for feed, deliveries in by_feed(undone).items():
-            blameless = self.excused or feed.transport.link.error is not None
-            feed.give_back(deliveries, Return.EXCUSED if blameless else why)
+            why = (self.blame or blame or Blame()) if feed.transport.link.error is None else Blame(spared=True)
+            feed.give_back(deliveries, why, alone=len(undone) == 1, timed_out=timed_out)
 
     def hand_over(self, verb: Callable[[Transport, list[Delivery], list[Output]], _T]) -> _T | None:
         """Give the work to the broker by committing or preparing. After an error the inputs are delivered again."""
@@ -103,7 +104,7 @@ class Work:
         except BaseException as error:
             if not isinstance(error, Error) and self.transport is not None:
                 self.transport.link.fail(f"a transaction was cut short by {type(error).__name__}")
-            self.roll_back(Return.EXCUSED if isinstance(error, UnfitError) else Return.FAILED)
+            self.roll_back(Blame(error).note_failure(error))
             raise
         for feed, deliveries in by_feed(self.loans).items():
             feed.settle(len(deliveries))

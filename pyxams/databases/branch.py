@@ -18,6 +18,8 @@ from pyxams.xa.states import State
 from pyxams.xa.xid import Xid
 
 _T = TypeVar("_T")
+# Of PostgreSQL, MySQL and MariaDB.
+_STATEMENT_TIMEOUTS = ("57014", 3024, 1969)
 
 
 def refuse_ending(what: str) -> NoReturn:
@@ -70,12 +72,14 @@ class DatabaseBranch:
         self.told = False
         # The first statement that failed. A rollback to an earlier savepoint makes up for it.
         self.failure: BaseException | None = None
+        # Of one of our own requests in it.
+        self.no_answer: NoAnswerError | None = None
         self.changed_settings: dict[str, Any] = {}
         self._timeout = timeout
         self._working = threading.RLock()
         self.last_error: BaseException | None = None
         self._saved_after_failure = False
-        self._interrupted = self._stopped = False
+        self._interrupted = self._stopped = self._mentioned_settings = False
         self._savepoints = 0
         self._began_read_only = link.may_be_read_only
         self._limited = self.began
@@ -95,7 +99,7 @@ class DatabaseBranch:
         if effect is Effect.ENDS:
             refuse_ending("this SQL")
         if statements.mentions_settings(sql):
-            self.link.may_be_read_only = self.link.may_be_changed = True
+            self.link.may_be_read_only = self.link.may_be_changed = self._mentioned_settings = True
         now = time.monotonic()
         if now - self._limited > GRACE and not statements.looks_back(sql):
             self._limited = now
@@ -134,6 +138,12 @@ class DatabaseBranch:
         if self.failure is None and not self.link.has_failed():
             self.failure = error
 
+    def note_silence(self, error: Error) -> None:
+        """Of a request of our own. MySQL's link calls it a refusal when it comes before the vote."""
+        lost = error if isinstance(error, NoAnswerError) else error.__context__
+        if isinstance(lost, NoAnswerError):
+            self.no_answer = lost
+
     def fault(self) -> XAError | None:
         """Why the branch cannot commit as it stands, if anything is known against it. No I/O."""
         if self.doom is not None:
@@ -162,8 +172,32 @@ class DatabaseBranch:
         """Whether the connection to a server was lost, other than by our own doing, or leads to no primary."""
         if self._began_read_only and getattr(self.last_error, "sqlstate", None) == "25006":
             return True
-        networked = self.database.url.kind != "sqlite"
-        return networked and self.holds_link and not self._interrupted and self.link.fileno() is None
+        return self._has_lost_its_link()
+
+    def hang_up(self) -> str:
+        """How its connection ended under it, if it did. A server that is only silent has not hung up."""
+        if self.database.url.kind == "sqlite" or self._interrupted:
+            return ""
+        if self.no_answer is not None:
+            return "" if self.no_answer.timed_out else str(self.no_answer)
+        return str(self.last_error or "its connection was closed") if self._has_lost_its_link() else ""
+
+    def chose_read_only(self) -> bool:
+        return self._mentioned_settings and not self._began_read_only
+
+    def may_have_waited_for_recovery(self) -> bool:
+        """Whether a statement ran out of time while some branch stays in doubt, and so keeps its locks."""
+        error = self.last_error
+        code = getattr(error, "sqlstate", None), *getattr(error, "args", ())[:1]
+        if error is None or not (self._interrupted or any(each in _STATEMENT_TIMEOUTS for each in code)):
+            return False
+        try:
+            if not (before := self.database.ask(lambda link: link.prepared())):
+                return False
+            time.sleep(0.25)
+            return not before.keys().isdisjoint(self.database.ask(lambda link: link.prepared()))
+        except Error:
+            return False
 
     def savepoint(self) -> str:
         if fault := self.fault():
@@ -232,6 +266,11 @@ class DatabaseBranch:
             if self.database.branches.get(self.xid) is self:
                 del self.database.branches[self.xid]
 
+    def _has_lost_its_link(self) -> bool:
+        networked = self.database.url.kind != "sqlite"
+        is_gone = self.holds_link and (self.link.fileno() is None or self.link.is_farewell(self.last_error))
+        return networked and is_gone and not self._interrupted
+
     def _work_on_loop(self, work: Callable[[], _T]) -> _T:
         if not (others := [each for each in self.database.held_on(self.loop) if each is not self.link]):
             return work()
@@ -255,6 +294,7 @@ class DatabaseBranch:
             try:
                 return verb(*arguments)
             except (RefusedError, NoAnswerError) as error:
+                self.note_silence(error)
                 self.doom = XAError(getattr(error, "code", codes.XA_RBCOMMFAIL), f"branch {self.xid}: {error}")
                 raise self.doom from error
 

@@ -40,6 +40,14 @@ class RefusedError(StorageError):
 class NoAnswerError(ConnectionLostError):
     """The request left and no answer came, so it may or may not have had its effect."""
 
+    @property
+    def timed_out(self) -> bool:
+        """The server was silent, and did not hang up."""
+        error: BaseException | None = self
+        while error is not None and not isinstance(error, TimeoutError):
+            error = error.__context__
+        return error is not None
+
 
 class LoginError(ConnectionLostError):
     """The server is up and turns us away, and will until a login, a right or a setting is changed."""
@@ -113,6 +121,10 @@ class DatabaseLink(ABC):
     def is_failure(self, error: BaseException) -> bool:
         """Whether an error in reading rows is the statement's. Asking for rows that it never had is not."""
         return isinstance(error, self.raw.DatabaseError) and not isinstance(error, self.raw.ProgrammingError)
+
+    def is_farewell(self, error: BaseException | None) -> bool:
+        """Whether the server hangs up after this error, although the driver has yet to notice."""
+        return False
 
     def undo_to(self, savepoint: str) -> None:
         self.execute(f"ROLLBACK TO SAVEPOINT {savepoint}")

@@ -33,6 +33,8 @@ _CODES = {
 }
 # The server is going down or has killed the connection or the statement, or cannot say how far a commit got.
 _NO_ANSWER = {1053, 1180, 1317, 1927, 1969, 3024, 4031}
+# It hangs up after these: going down, a packet that is too large, a killed connection, an idle one.
+_FAREWELLS = {1053, 1153, 1927, 4031}
 # The only refusals of a one-phase commit that say that it was rolled back.
 _NOT_COMMITTED = {1205, 1213, 1397, 1399, 1402, 1613, 1614, 3101, *_READ_ONLY}
 # With these the server ends a transaction whose client is silent, and each wait in it. The number is their unit.
@@ -81,6 +83,9 @@ class MysqlLink(DatabaseLink):
         self.raw._read_timeout = self._timeout
         setup(self.raw)
         self._describe()
+
+    def is_farewell(self, error: BaseException | None) -> bool:
+        return isinstance(error, pymysql.Error) and _number(error) in _FAREWELLS
 
     def execute(self, sql: str) -> Rows:
         # Only our own statements are timed here. The application's end with the branch's timeout.

@@ -249,10 +249,12 @@ def _conclude(branch: DatabaseBranch, call: Call, statements: Sequence[Statement
                 branch.release_link()
             return codes.XA_OK
     except RefusedError as error:
+        branch.note_silence(error)
         if error.code == codes.XA_RBTRANSIENT and branch.link.closed:
             branch.database.forget_facts()
         raise XAError(error.code, f"branch {xid} was rolled back: {error}") from error
     except NoAnswerError as error:
+        branch.note_silence(error)
         raise XAError(codes.XAER_RMFAIL, f"no answer came to {call.value} branch {xid}: {error}") from error
     finally:
         if not branch.prepared:

@@ -6,12 +6,12 @@ import threading
 import weakref
 from collections.abc import Callable, Iterator, Mapping
 from functools import partial
-from typing import Any, Self, overload
+from typing import Any, Self, TypeVar, overload
 
-from pyxams.calls import check_plain
 from pyxams.client.redelivery import RedeliveryPolicy
 from pyxams.client.session import Session
 from pyxams.errors import TransactionStateError, UsageError
+from pyxams.manager import application
 from pyxams.manager.config import settings
 from pyxams.manager.recovery import recovery
 from pyxams.manager.recovery.findings import Finding
@@ -21,11 +21,14 @@ from pyxams.manager.transactions.managed import Level
 from pyxams.manager.transactions.runtime import Runtime
 from pyxams.manager.transactions.scope import Function, Scope
 from pyxams.manager.transactions.transaction import Transaction, handle_of
+from pyxams.manager.workers import job
 from pyxams.manager.workers.consume import Consumption
-from pyxams.message import destination as destinations
-from pyxams.message.destination import Destination, Topic
-from pyxams.message.message import Message
+from pyxams.manager.workers.job import Job
+from pyxams.manager.workers.sigterm import sigterm
+from pyxams.message.destination import Destination
 from pyxams.xa.resource import XAResource
+
+Handler = TypeVar("Handler", bound=Callable[[Any], object])
 
 # For metrics to find.
 opened: weakref.WeakSet[Runtime] = weakref.WeakSet()
@@ -57,6 +60,7 @@ class TransactionManager:
             name, resources, log=log, last_resource=last_resource, timeout=timeout, lease=lease
         )
         self._runtime: Runtime | None = None
+        self._jobs: list[Job] = []
         self._consumptions: set[Consumption] = set()
 
     @classmethod
@@ -73,7 +77,7 @@ class TransactionManager:
 
         A resource that is down is no error. A broker where this user could not recover a branch is a UsageError.
         """
-        if self._runtime is not None and self._runtime.pid == os.getpid():
+        if self._is_open():
             raise TransactionStateError("the transaction manager is already open")
         runtime = Runtime(self._settings)
         try:
@@ -81,20 +85,24 @@ class TransactionManager:
         except BaseException:
             runtime.close()
             raise
-        self._runtime, self._consumptions = runtime, set()
+        self._runtime = runtime
+        sigterm.watch(self)
         opened.add(runtime)
         return self
 
     def close(self) -> None:
-        """Stop `consume`, roll back what is open, and disconnect. What is decided but unfinished stays in the log."""
+        """Stop the workers, roll back what is open, and disconnect. What is decided but unfinished stays in the log."""
         if (runtime := self._runtime) is not None:
-            for consumption in list(self._consumptions) if runtime.pid == os.getpid() else ():
-                consumption.stop_and_wait()
+            for consumption in list(self._consumptions):
+                if consumption.pid == os.getpid():
+                    consumption.stop_and_wait()
             self._runtime = None
             runtime.close()
+            if not self._jobs:
+                sigterm.unwatch(self)
 
     def __enter__(self) -> Self:
-        return self if self._runtime is not None and self._runtime.pid == os.getpid() else self.open()
+        return self if self._is_open() else self.open()
 
     def __exit__(self, *_: object) -> None:
         self.close()
@@ -195,60 +203,102 @@ class TransactionManager:
         """An XAResource for a superior manager to enlist."""
         return Coordinator(self._open())
 
+    def handler(
+        self,
+        resource: str,
+        destination: str | Destination,
+        *,
+        concurrency: int = 1,
+        batch_size: int = 1,
+        as_list: bool = False,
+        selector: str | None = None,
+        prefetch: int | None = None,
+        durable: str | None = None,
+        exclusive: bool = False,
+        redelivery: RedeliveryPolicy | None = None,
+        timeout: float | None = None,
+    ) -> Callable[[Handler], Handler]:
+        """A decorator that gives a function to `run`, with the options of `consume`, and returns it unchanged."""
+
+        def register(function: Handler) -> Handler:
+            checked = job.check(
+                self._settings,
+                resource,
+                destination,
+                function,
+                concurrency=concurrency,
+                batch_size=batch_size,
+                as_list=as_list,
+                selector=selector,
+                prefetch=prefetch,
+                durable=durable,
+                exclusive=exclusive,
+                redelivery=redelivery,
+                timeout=timeout,
+            )
+            application.add(self._jobs, checked)
+            sigterm.watch(self)
+            return function
+
+        return register
+
+    def run(
+        self, *, grace: float = application.GRACE, http: str | None = None, stop: threading.Event | None = None
+    ) -> None:
+        """Run every handler until SIGTERM, Ctrl-C, `stop()` or the `stop` event. It opens the manager if need be.
+
+        Transactions that are still running `grace` seconds after that roll back. With `http`, as "HOST:PORT", it
+        answers /live, /ready and /metrics there.
+        """
+        if not application.is_loading():
+            with contextlib.suppress(KeyboardInterrupt):
+                self._run(grace, stop, partial(application.serving, http))
+
     def consume(
         self,
         resource: str,
         destination: str | Destination,
-        handler: Callable[[Message], object],
+        handler: Callable[[Any], object],
         *,
         concurrency: int = 1,
         batch_size: int = 1,
+        as_list: bool = False,
         selector: str | None = None,
         prefetch: int | None = None,
+        durable: str | None = None,
+        exclusive: bool = False,
         redelivery: RedeliveryPolicy | None = None,
         timeout: float | None = None,
+        grace: float | None = None,
         stop: threading.Event | None = None,
     ) -> None:
         """Call `handler(message)` in a transaction for each message, on `concurrency` threads, until stopped.
 
-        Up to `batch_size` messages that are ready share a transaction. If the handler raises, the message comes again
-        as `redelivery` says. SIGTERM, `stop()`, `close()` and the `stop` event each let running transactions finish.
+        Up to `batch_size` messages that are ready share a transaction, and with `as_list` a call. If the handler
+        raises, the message comes again as `redelivery` says. SIGTERM, `stop()`, `close()` and the `stop` event each
+        let running transactions finish, or roll them back after `grace` seconds.
         """
         runtime = self._open()
-        for key, value, most in (("concurrency", concurrency, 1000), ("batch_size", batch_size, 10_000)):
-            if type(value) is not int or not 1 <= value <= most:
-                raise UsageError(f"{key} is a whole number from 1 to {most}, not {value!r}")
-        check_plain(handler, "a handler")
-        if concurrency > 1 and isinstance(source := destinations.source(destination), Topic):
-            raise UsageError(
-                f"each of the {concurrency} threads would get every message of {source}, and repeat its effects; "
-                "use concurrency=1, or consume from a virtual topic's queue"
-            )
-        if timeout is not None:
-            settings.seconds("timeout", timeout)
-        if current.of(runtime) is not None:
-            raise TransactionStateError("consume begins transactions of its own; call it outside any")
-        if prefetch is None:
-            # With several threads, one that fetched far ahead would leave the others idle.
-            prefetch = max(100, 2 * batch_size) if concurrency == 1 else 2 * batch_size - 1
-        subscription = {"destination": destination, "selector": selector, "prefetch": prefetch}
-        consumption = Consumption(
-            runtime=runtime,
-            resource=enlisting.broker(runtime, resource),
-            subscription={**subscription, "redelivery": redelivery},
-            handler=handler,
+        checked = job.check(
+            self._settings,
+            resource,
+            destination,
+            handler,
+            concurrency=concurrency,
             batch_size=batch_size,
+            as_list=as_list,
+            selector=selector,
+            prefetch=prefetch,
+            durable=durable,
+            exclusive=exclusive,
+            redelivery=redelivery,
             timeout=timeout,
-            stop_event=stop,
         )
-        self._consumptions.add(consumption)
-        try:
-            consumption.run(concurrency)
-        finally:
-            self._consumptions.discard(consumption)
+        with self._consuming([checked], stop, grace) as consumption:
+            consumption.run(runtime)
 
     def stop(self) -> None:
-        """Make every running `consume` return. Any thread, handler or signal handler may call this."""
+        """Make every running `consume` and `run` return. Any thread, handler or signal handler may call this."""
         for consumption in list(self._consumptions):
             consumption.stopping = True
 
@@ -268,6 +318,32 @@ class TransactionManager:
         """Drop a heuristic outcome, or give up a branch whose store is lost, once a person has repaired the data."""
         with self._any_runtime() as runtime:
             recovery.forget(runtime, transaction)
+
+    def _run(self, grace: float, stop: threading.Event | None, watch: application.Watch) -> None:
+        if not self._jobs:
+            raise UsageError("there is nothing to run; decorate a function with @tm.handler")
+        with self._consuming(list(self._jobs), stop, grace) as consumption, contextlib.ExitStack() as stack:
+            stack.enter_context(watch(consumption))
+            if not self._is_open():
+                stack.callback(self.close)
+                if not application.open_patiently(self.open, consumption):
+                    return
+            consumption.run(self._open())
+
+    @contextlib.contextmanager
+    def _consuming(self, jobs: list[Job], stop: threading.Event | None, grace: float | None) -> Iterator[Consumption]:
+        if self._is_open() and self._innermost() is not None:
+            raise TransactionStateError("a worker begins transactions of its own; start it outside any")
+        consumption = Consumption(jobs, stop, None if grace is None else settings.seconds("grace", grace))
+        self._consumptions.add(consumption)
+        try:
+            with sigterm.stopping(consumption):
+                yield consumption
+        finally:
+            self._consumptions.discard(consumption)
+
+    def _is_open(self) -> bool:
+        return self._runtime is not None and self._runtime.pid == os.getpid()
 
     def _open(self) -> Runtime:
         if self._runtime is None:
@@ -310,6 +386,19 @@ class TransactionManager:
 
 def runtime_of(tm: TransactionManager) -> Runtime:
     return tm._open()  # noqa: SLF001
+
+
+def is_open(tm: TransactionManager) -> bool:
+    return tm._is_open()  # noqa: SLF001
+
+
+def jobs_of(tm: TransactionManager) -> list[Job]:
+    return tm._jobs  # noqa: SLF001
+
+
+def run_watched(tm: TransactionManager, grace: float, watch: application.Watch) -> None:
+    """`run`, inside the block that `watch` gives."""
+    tm._run(grace, None, watch)  # noqa: SLF001
 
 
 def settings_of(tm: TransactionManager) -> settings.Settings:

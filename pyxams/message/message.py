@@ -1,11 +1,13 @@
 """The message, as sent and as received."""
 
+import json
 from collections.abc import Mapping
 from dataclasses import dataclass, field, fields, make_dataclass
 from operator import attrgetter
 from types import MappingProxyType
-from typing import Any
+from typing import Any, NoReturn
 
+from pyxams.errors import Reject
 from pyxams.message.destination import Destination
 
 NO_PROPERTIES: Mapping[str, Any] = MappingProxyType({})
@@ -54,6 +56,23 @@ class Message:
     _lasting: bool = field(default=False, repr=False, compare=False)
     # Received with no body over STOMP, where a Map, Stream or Object message looks the same.
     _opaque: bool = field(default=False, repr=False, compare=False)
+    # The broker's own field for where a dead letter came from, which its console's Retry goes by.
+    _origin: Destination | None = field(default=None, repr=False, compare=False)
+
+    def json(self, **options: Any) -> Any:
+        """The body, parsed. `Reject` if it is not JSON. `options` are those of `json.loads`, such as `parse_float`."""
+        body = self.body
+        if not isinstance(body, str | bytes):
+            raise Reject(f"the body is not JSON text, but {type(body).__name__}")
+        try:
+            text = body.removeprefix("\ufeff") if isinstance(body, str) else body
+            return json.loads(text, **{"parse_constant": _refuse_constant, **options})
+        except (ValueError, RecursionError) as error:
+            raise Reject(f"the body is not JSON: {error}") from error
+
+
+def _refuse_constant(name: str) -> NoReturn:
+    raise ValueError(f"{name} is no number in JSON")
 
 
 # The package reads the hidden fields through these, since a property would be public.
@@ -75,6 +94,10 @@ def never_expires(message: Message) -> bool:
 
 def is_opaque(message: Message) -> bool:
     return message._opaque  # noqa: SLF001
+
+
+def origin_of(message: Message) -> Destination | None:
+    return message._origin  # noqa: SLF001
 
 
 _values = attrgetter(*(each.name for each in fields(Message)))

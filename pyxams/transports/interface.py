@@ -39,8 +39,11 @@ class Subscription(Protocol):
     def hides_groups(self) -> bool:
         """Whether messages here are in groups that their `group_id` does not show. It may ask the broker."""
 
-    def close(self) -> None:
-        """Give the unacknowledged deliveries back to the broker. The inputs of prepared branches stay prepared."""
+    def close(self, *, delivered: bool = False) -> None:
+        """Give the unacknowledged deliveries back to the broker. The inputs of prepared branches stay prepared.
+
+        With `delivered` they are sure to come again marked as redelivered.
+        """
 
 
 @dataclass(slots=True, eq=False)
@@ -51,6 +54,9 @@ class Delivery:
     subscription: Subscription
     handle: Any
     size: int = 0
+    # The client's: how the message has fared, and whether a handler is running on it, whose caller judges a failure.
+    history: Any = None
+    on_trial: bool = False
 
 
 Redeliver = Callable[[list[Delivery]], None]
@@ -99,6 +105,9 @@ class Transport(Protocol):
 
         `fully` adds the checks that a broker which is full would hold up. `prepare` makes those in any case.
         """
+
+    def ping(self) -> None:
+        """A round trip that changes nothing."""
 
     def subscribe(
         self,

@@ -39,6 +39,8 @@ class Link:
         self.endpoint = endpoint
         self.timeout = settings.timeout
         self.error: Error | None = None
+        # Whether it failed by the broker's silence.
+        self.timed_out = False
         self.postponed: deque[Callable[[], None]] = deque()
         # Gives whole frames to write, if any. The background thread calls it often, and it must not block.
         self.chore: Callable[[], bytes] = bytes
@@ -138,7 +140,7 @@ class Link:
         except BaseException:
             self.fail(f"interrupted while waiting for {what}")
             raise
-        self.fail(f"timed out after {self.timeout:g} s waiting for {what}; {_FULL}")
+        self._give_up(f"timed out after {self.timeout:g} s waiting for {what}; {_FULL}")
         self.check()
 
     def has_unread(self) -> bool:
@@ -160,6 +162,10 @@ class Link:
             socket.socket.shutdown(self._socket, socket.SHUT_RDWR)
         self._rouse()
         self._failed.set()
+
+    def _give_up(self, reason: str) -> None:
+        self.timed_out |= self.error is None
+        self.fail(reason)
 
     def _rouse(self) -> None:
         with self._lock:
@@ -185,7 +191,7 @@ class Link:
                     self._unacknowledged = False
             except self._not_ready:
                 if not poller(write=(self._number,))(1000 * min(self.timeout, _LONGEST)):
-                    self.fail(f"timed out after {self.timeout:g} s in which the broker read nothing; {_FULL}")
+                    self._give_up(f"timed out after {self.timeout:g} s in which the broker read nothing; {_FULL}")
         self._last_write = time.monotonic()
 
     def _salvage(self) -> None:
@@ -266,7 +272,7 @@ class Link:
         # Unread bytes mean that this process was paused, not that the broker is silent.
         if silence and now - self._last_read > silence and not readable(0):
             if not self._failed.wait(_TICK) and now - self._last_read > silence:
-                self.fail(f"no heart-beat for {silence:g} s")
+                self._give_up(f"no heart-beat for {silence:g} s")
         elif self._writing.acquire(blocking=False):
             try:
                 if data := self.chore() or (every and now - self._last_write > every and beat):

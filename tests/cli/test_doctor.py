@@ -116,7 +116,7 @@ def test_the_tables_that_a_user_cannot_make_are_named_with_sql_that_cures_it(cli
         return [each["remedy"] for each in cli("doctor", "--config", path, "--json").json if each["check"] == "rights"]
 
     listed = remedies()
-    assert len(listed) == 2
+    assert len(listed) == 3
     for remedy in listed:
         postgresql.query(f"{remedy.partition('; and grant')[0]}; {grant}")
     assert remedies() == []

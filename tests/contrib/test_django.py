@@ -13,7 +13,7 @@ from django.db import IntegrityError, connection, connections, models, transacti
 
 import pyxams
 from pyxams.contrib.django import _settings, atomic, manager
-from pyxams.manager.log import ledger, lineage
+from pyxams.manager.log import attempts, ledger, lineage
 from tests.contrib.programs import documented
 from tests.manager.shop import ROOT
 from tests.support.proxy import Proxy
@@ -278,6 +278,12 @@ def test_the_migration_makes_the_tables_that_the_manager_would(shop):
 def test_so_does_the_one_for_the_logs_history(shop):
     migration = importlib.import_module("pyxams.contrib.django.migrations.0002_history")
     assert (migration.TABLE, shop.db.query("select * from pyxams_history")) == (lineage.TABLE, [])
+
+
+@on_both
+def test_so_does_the_one_for_suspect_messages(shop):
+    migration = importlib.import_module("pyxams.contrib.django.migrations.0003_attempts")
+    assert (migration.TABLE, shop.db.query("select * from pyxams_attempts")) == (attempts.TABLE, [])
 
 
 def test_wrong_settings_fail_the_check_by_name(shop):

@@ -128,7 +128,7 @@ def test_the_gauges_show_a_killed_workers_branches_until_they_are_finished(make_
 
 
 def test_a_resource_that_does_not_answer_gives_no_figure_and_hides_no_other(make_shop, seen, monkeypatch):
-    monkeypatch.setattr("pyxams.contrib.opentelemetry._doubts._PATIENCE", 0.5)
+    monkeypatch.setattr("pyxams.contrib.opentelemetry._doubts.PATIENCE", 0.5)
     shop = make_shop()
 
     def places():

@@ -9,10 +9,10 @@ import psycopg
 import pytest
 
 from pyxams.databases import database, postgresql
-from pyxams.manager.workers import consume
+from pyxams.manager.workers import worker
 from tests.manager.shop import handle
-from tests.manager.test_consume import consuming, done, policy
 from tests.manager.test_overlap import BODIES, run
+from tests.manager.working import consuming, done, policy
 from tests.support import outside
 from tests.support.proxy import Proxy
 from tests.support.waiting import wait_for
@@ -23,7 +23,7 @@ OPEN = "select count(*) from pg_stat_activity where datname = current_database()
 
 @pytest.fixture
 def shop(make_shop, monkeypatch):
-    monkeypatch.setattr(consume, "_QUICK", 5.0)
+    monkeypatch.setattr(worker, "QUICK", 5.0)
     monkeypatch.setattr(postgresql, "_FRESH", 60.0)
     monkeypatch.setattr(database, "_UNCLAIMED", 60.0)
     shop = make_shop(transport="openwire")
@@ -80,7 +80,7 @@ def test_a_transaction_that_nobody_claims_is_ended(shop, options, monkeypatch):
 
 
 def test_a_silent_decision_log_does_not_keep_an_unclaimed_transaction_open(make_shop, monkeypatch):
-    monkeypatch.setattr(consume, "_QUICK", 5.0)
+    monkeypatch.setattr(worker, "QUICK", 5.0)
     monkeypatch.setattr(database, "_UNCLAIMED", 0.1)
     shop, stalled, go_on = make_shop(log="postgresql", transport="openwire"), threading.Event(), threading.Event()
     shop.put(*BODIES)

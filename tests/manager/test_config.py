@@ -21,7 +21,7 @@ mq = "failover:(stomp://a:1,stomp://ann:${SECRET}@b:2)"
 url = "${FAR_URL}"
 password = "${SECRET}$${kept}"
 journal = "far.journal"
-redelivery = { max_redeliveries = "unlimited", delay = 2 }
+redelivery = { max_redeliveries = "unlimited", delay = 2, never_retry = ["builtins:KeyError"], outage = 9 }
 """
 SECRET = "p@ss/w:rd,%41)"
 
@@ -49,7 +49,7 @@ def test_secrets_come_from_the_environment_and_paths_start_at_the_file(load, tmp
         "name": "billing",
         "password": SECRET + "${kept}",
         "journal": str(tmp_path / "far.journal"),
-        "redelivery": pyxams.RedeliveryPolicy(max_redeliveries=None, delay=2),
+        "redelivery": pyxams.RedeliveryPolicy(max_redeliveries=None, delay=2, never_retry=(KeyError,), outage=9),
     }
     assert "ss/w" not in repr(settings) and "ss%2Fw" not in repr(settings)
 
@@ -94,6 +94,8 @@ def test_a_code_page_is_not_guessed(load):
         ('journal = "far.journal"', 'heartbeat = "10"', "resources.far.heartbeat: expected a number"),
         ('journal = "far.journal"', 'tls = { ca_file = "none.pem" }', "resources.far.tls.ca_file: cannot load"),
         ("delay = 2", "delay = -2", "resources.far.redelivery: delay"),
+        ("builtins:KeyError", "builtins:print", "resources.far.redelivery: never_retry"),
+        ("builtins:KeyError", "KeyError", "resources.far.redelivery.never_retry: expected a class"),
         ("delay = 2", "dely = 2", "resources.far.redelivery.dely: unknown key"),
     ],
 )

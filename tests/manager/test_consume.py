@@ -1,40 +1,15 @@
 import collections
-import contextlib
 import signal
 import threading
-from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
 import pyxams
-from tests.manager.shop import COMMITTED, handle
+from tests.manager.shop import COMMITTED
+from tests.manager.working import consuming, done, policy
 from tests.support import outside
 from tests.support.proxy import Proxy
 from tests.support.waiting import wait_for
-
-
-@contextlib.contextmanager
-def consuming(shop, tm, before=lambda order: None, handler=None, **options):
-    def bill(order):
-        before(order)
-        handle(tm, order.body, shop.invoices)
-
-    stop = threading.Event()
-    with ThreadPoolExecutor() as pool:
-        future = pool.submit(tm.consume, "mq", shop.orders, handler or bill, stop=stop, **options)
-        try:
-            yield future
-        finally:
-            stop.set()
-        future.result(30)
-
-
-def policy(shop, limit):
-    return pyxams.RedeliveryPolicy(max_redeliveries=limit, delay=0.01, dead_letter_queue=f"{shop.name}_dead")
-
-
-def done(bodies):
-    return {"orders": [], "rows": sorted(bodies), "invoices": sorted(bodies)}
 
 
 @pytest.mark.parametrize("transport", ["stomp", "openwire"])

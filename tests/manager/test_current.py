@@ -19,7 +19,7 @@ from asgiref.sync import sync_to_async
 import pyxams
 from tests.manager.scripted import Scripted
 from tests.manager.shop import handle, insert
-from tests.manager.test_consume import done
+from tests.manager.working import done
 from tests.support.waiting import wait_for
 
 

@@ -9,7 +9,7 @@ import pytest
 import pyxams
 from tests.manager.scripted import Scripted
 from tests.manager.shop import COMMITTED, UNTOUCHED, Shop, SqliteFile, actions
-from tests.manager.test_consume import consuming, policy
+from tests.manager.working import consuming, policy
 from tests.support.brokers import Target
 from tests.support.databases import Database
 from tests.support.waiting import wait_for

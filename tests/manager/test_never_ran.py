@@ -9,7 +9,7 @@ import pytest
 import pyxams
 from tests.manager.scripted import Scripted
 from tests.manager.shop import COMMITTED, UNTOUCHED, handle
-from tests.manager.test_consume import policy
+from tests.manager.working import policy
 from tests.support import outside
 from tests.support.waiting import wait_for
 

@@ -1,13 +1,14 @@
 """A worker lets the broker's commit of one transaction overlap with the next."""
 
+import itertools
 import re
 import threading
 
 import pytest
 
-from pyxams.manager.workers import consume
+from pyxams.manager.workers import worker
 from tests.manager.shop import handle
-from tests.manager.test_consume import consuming, done, policy
+from tests.manager.working import consuming, done, policy
 from tests.support import outside
 from tests.support.proxy import Proxy
 from tests.support.waiting import wait_for
@@ -18,7 +19,7 @@ transports = pytest.mark.parametrize("transport", ["stomp", "openwire"])
 
 @pytest.fixture(autouse=True)
 def _every_handler_is_quick(monkeypatch):
-    monkeypatch.setattr(consume, "_QUICK", 5.0)
+    monkeypatch.setattr(worker, "QUICK", 5.0)
 
 
 def run(shop, tm, handler, last=BODIES[-1], **options):
@@ -40,7 +41,8 @@ def test_over_stomp_a_commit_shares_the_next_prepares_transaction(make_shop):
         # A transaction that is named after a record holds its outputs.
         commits = re.findall(rb"COMMIT\nreceipt:\w+\ntransaction:(\w+)", proxy.requests)
     assert sum(name != b"t" for name in commits) == len(BODIES)
-    assert commits.count(b"t") < len(BODIES) / 2 + 3
+    # Those before the first set up the private queues, of which a new broker needs more.
+    assert list(itertools.dropwhile(b"t".__eq__, commits)).count(b"t") < len(BODIES) / 2
     assert shop.settled() == done(BODIES)
     assert shop.records() == []
 
@@ -79,7 +81,7 @@ def test_a_refused_prepare_does_not_take_the_previous_commit_with_it(make_shop, 
 
 @transports
 def test_a_stuck_handler_does_not_hold_up_the_previous_output(make_shop, transport, monkeypatch):
-    monkeypatch.setattr(consume, "_QUICK", 0.5)
+    monkeypatch.setattr(worker, "QUICK", 0.5)
     shop, go_on, seen = make_shop(transport=transport), threading.Event(), []
     shop.put(*BODIES[:4])
     with consuming(shop, shop.open(), lambda order: order.body == "03" and go_on.wait(60)):

@@ -13,7 +13,7 @@ import pytest
 
 import pyxams
 from tests.manager.shop import ROOT, handle, insert
-from tests.manager.test_consume import consuming, done
+from tests.manager.working import consuming, done
 from tests.support.waiting import wait_for
 
 

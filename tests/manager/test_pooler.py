@@ -10,7 +10,7 @@ from pyxams.manager.log import presence
 from tests.manager.scripted import Scripted
 from tests.manager.shop import COMMITTED, UNTOUCHED, actions, insert
 from tests.manager.test_busy import at_the_vote
-from tests.manager.test_consume import consuming, done
+from tests.manager.working import consuming, done
 from tests.support.databases import Database
 from tests.support.proxy import Proxy
 from tests.support.waiting import wait_for

@@ -4,7 +4,7 @@ import contextlib
 from pathlib import Path
 
 from pyxams.cli import main, terminal
-from pyxams.cli.demo.process import Worker
+from pyxams.cli.demo.process import WorkerProcess
 from pyxams.cli.demo.tally import drain, tally
 from pyxams.cli.intake import Intake
 from pyxams.client.connection import Connection, connect
@@ -31,7 +31,7 @@ def tell(url: str, folder: Path) -> bool:
                 session.send("orders", order)
         terminal.say(f"Queued {', '.join(_ORDERS)}.")
         with contextlib.ExitStack() as stack:
-            stack.callback((worker := Worker("prepare", url, folder)).kill)
+            stack.callback((worker := WorkerProcess("prepare", url, folder)).kill)
             xid, held = worker.first_line().split()
             terminal.say(f"Worker {worker.pid} took {held}, sent its invoice, and prepared.")
         terminal.say(f"Killed worker {worker.pid} with SIGKILL.")

@@ -12,10 +12,12 @@ from pyxams.errors import Error
 PATIENCE = 30.0
 
 
-class Worker:
+class WorkerProcess:
     """`activity` gets the worker each time that it starts on an order."""
 
-    def __init__(self, role: str, url: str, folder: Path, activity: "queue.SimpleQueue[Worker] | None" = None) -> None:
+    def __init__(
+        self, role: str, url: str, folder: Path, activity: "queue.SimpleQueue[WorkerProcess] | None" = None
+    ) -> None:
         # With -P, no file in the user's folder is taken for a module.
         command = [sys.executable, "-P", str(Path(__file__).with_name("workers.py")), role, url, str(folder)]
         self._process = subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True)
@@ -35,7 +37,7 @@ class Worker:
         self._reader.join()
         self._process.__exit__(None, None, None)
 
-    def _read(self, activity: "queue.SimpleQueue[Worker]") -> None:
+    def _read(self, activity: "queue.SimpleQueue[WorkerProcess]") -> None:
         assert self._process.stdout is not None
         self._first.put(self._process.stdout.readline().strip())
         for _ in self._process.stdout:

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from pyxams.cli import terminal
-from pyxams.cli.demo.process import PATIENCE, Worker
+from pyxams.cli.demo.process import PATIENCE, WorkerProcess
 from pyxams.cli.demo.tally import drain, tally
 from pyxams.client.connection import Connection, connect
 from pyxams.errors import Error
@@ -67,12 +67,12 @@ def _run(role: str, url: str, folder: Path, kills: int) -> Outcome:
 
 def _work(role: str, url: str, folder: Path, kills: int, connection: Connection) -> list[str]:
     orders: list[str] = []
-    activity: queue.SimpleQueue[Worker] = queue.SimpleQueue()
+    activity: queue.SimpleQueue[WorkerProcess] = queue.SimpleQueue()
     session = connection.session()
     with contextlib.ExitStack() as stack, terminal.Progress("kills", kills) as progress:
 
         def start() -> None:
-            stack.callback((worker := Worker(role, url, folder, activity)).kill)
+            stack.callback((worker := WorkerProcess(role, url, folder, activity)).kill)
             worker.first_line()
 
         start()
@@ -93,7 +93,7 @@ def _work(role: str, url: str, folder: Path, kills: int, connection: Connection)
     return orders
 
 
-def _kill_one(activity: "queue.SimpleQueue[Worker]") -> None:
+def _kill_one(activity: "queue.SimpleQueue[WorkerProcess]") -> None:
     """At a random moment of a random order, however fast the machine is."""
     began, turns = 0.0, random.randint(3, _ORDERS_A_KILL // 2)
     for _ in range(turns):

@@ -12,13 +12,14 @@ from pyxams.cli.doctor.result import OK, PROBLEM, UNKNOWN, WARNING, Result
 from pyxams.databases.database import Database
 from pyxams.databases.link import RefusedError
 from pyxams.errors import ConnectionLostError, Error, StorageError
-from pyxams.manager.log import lineage
+from pyxams.manager.log import attempts, lineage
 from pyxams.manager.log.ledger import Ledger
 from pyxams.manager.resources.named import NamedDatabase
 from pyxams.manager.transactions.runtime import Runtime
 from pyxams.transports.stomp.journal import Journal
 
 _VOLATILE = ("tmpfs", "ramfs", "overlay")
+_NO_ATTEMPTS = "a message that kills its worker is found out only where the state folder outlives the worker"
 _NO_HISTORY = "a copy of the log cannot be told from the original"
 _NO_COMMITS = "nothing shows that a branch outlived a restart or a restore"
 _REMOTE = ("nfs", "nfs4", "cifs", "smb3", "fuse.sshfs")
@@ -51,6 +52,7 @@ def check_log(runtime: Runtime) -> Iterator[Result]:
     yield from faults
     if view.identity is not None and not ledger.is_file:
         yield from _table(ledger.database, "pyxams_history", "UPDATE", f"CREATE TABLE {lineage.TABLE}", _NO_HISTORY)
+        yield from _table(ledger.database, "pyxams_attempts", "UPDATE", f"CREATE TABLE {attempts.TABLE}", _NO_ATTEMPTS)
         if ledger.database.ask(lambda link: link.pooled):
             finding = "it is behind a pooler, so a worker that dies on another machine is noticed when its lease ends"
             yield Result(OK, "log", finding)

@@ -9,7 +9,8 @@ from collections.abc import Callable, Container
 from dataclasses import dataclass
 
 from pyxams.client.compose import copy_of
-from pyxams.client.redelivery import RedeliveryPolicy, dead_letter
+from pyxams.client.dead_letters import Cause, dead_letter
+from pyxams.client.redelivery import RedeliveryPolicy
 from pyxams.contrib.kombu.bindings import QueueBinding, topic_of
 from pyxams.contrib.kombu.envelope import REQUEUED, Envelope, unpack
 from pyxams.errors import StorageError
@@ -99,7 +100,7 @@ class SharedQueue:
         self.lent.remove(loan)
 
     def reject(self, loan: Loan) -> None:
-        dead_letter(self._transport, loan.delivery, _POLICY, "rejected by its consumer")
+        dead_letter(self._transport, loan.delivery, _POLICY, Cause("rejected by its consumer"))
         self.lent.remove(loan)
 
     def close(self) -> None:
@@ -118,7 +119,7 @@ class SharedQueue:
             try:
                 envelope = unpack(message)
             except StorageError as error:
-                dead_letter(self._transport, delivery, _POLICY, str(error))
+                dead_letter(self._transport, delivery, _POLICY, Cause(str(error)))
                 continue
             loan = Loan(self, delivery, envelope, message.redelivered or REQUEUED in message.properties)
             self.lent.add(loan)

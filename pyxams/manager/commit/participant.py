@@ -30,6 +30,15 @@ class Inspector(Protocol):
     def is_cut_off(self) -> bool:
         """Whether it has lost its server."""
 
+    def hang_up(self) -> str:
+        """How its connection ended under it, if it did."""
+
+    def chose_read_only(self) -> bool:
+        """Whether a refusal to write may be the application's own doing."""
+
+    def may_have_waited_for_recovery(self) -> bool:
+        """Whether a statement may have run out of time on the lock of a branch in doubt. It may ask the server."""
+
 
 class Witness(Protocol):
     """Can tell how a branch ended after it is gone."""
@@ -63,6 +72,8 @@ class Participant:
     release: Callable[[Xid], None] | None = None
     # The coming rollback is not the fault of the branch's inputs.
     excuse: Callable[[Xid], None] | None = None
+    # As `excuse`, for one that can be told the whole of why.
+    explain: Callable[[Xid, object], None] | None = None
     # Make a savepoint. It is left by calling the result, with True to undo what came after it.
     savepoint: Callable[[Xid], Callable[[bool], None]] | None = None
 

@@ -33,6 +33,15 @@ class NamedResource:
     def vet(self) -> None:
         """UsageError if it answers, and its configuration would leave a branch beyond recovery."""
 
+    def probe(self) -> None:
+        """Raise if it is out of reach. Only a broker or a database can be asked."""
+
+    def make_room(self, threads: int) -> None:
+        """For threads that are each to have a connection, or with a negative number no longer."""
+
+    def turn_away(self) -> None:
+        """No transaction waits for a connection any longer."""
+
     def is_unmade(self) -> bool:
         """Whether it is a file that the first connection would create."""
         return False

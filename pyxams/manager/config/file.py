@@ -27,7 +27,7 @@ _MARKS = (
 _VARIABLE = re.compile(r"\$\$\{|\$\{([^}]*)(\}?)")
 _IN_LOGIN = re.compile(r"://[^/@]*\Z")
 _NUMBERS = {"timeout", "lease", "heartbeat", "pool_size", "pool_timeout"}
-_NUMBERS |= {"max_redeliveries", "delay", "multiplier", "max_delay"}
+_NUMBERS |= {"max_redeliveries", "delay", "multiplier", "max_delay", "outage"}
 _FLAGS = ("copy_empty_text", "allow_delay")
 _MAX_BYTES = 1024 * 1024
 
@@ -147,7 +147,7 @@ def _build_options(place: str, resource: dict[str, Any], folder: str) -> None:
     if "tls" in resource:
         resource["ssl_context"] = _tls(f"{place}.tls", resource.pop("tls"), folder)
     if "connect" in resource:
-        resource["connect"] = _function(f"{place}.connect", resource["connect"], folder)
+        resource["connect"] = _load(f"{place}.connect", resource["connect"], folder, "function")
     if isinstance(policy := resource.get("redelivery"), dict):
         known = {field.name for field in dataclasses.fields(RedeliveryPolicy)}
         for key in policy:
@@ -157,13 +157,17 @@ def _build_options(place: str, resource: dict[str, Any], folder: str) -> None:
             policy["max_redeliveries"] = None
         elif not isinstance(limit, int) or limit < 0:
             raise UsageError(f'{place}.redelivery: max_redeliveries is 0 or more, or "unlimited", not {limit!r}')
+        if "never_retry" in policy:
+            names = policy["never_retry"] if isinstance(policy["never_retry"], list) else [policy["never_retry"]]
+            where = f"{place}.redelivery.never_retry"
+            policy["never_retry"] = [_load(where, name, folder, "class") for name in names]
         with at(f"{place}.redelivery"):
             resource["redelivery"] = RedeliveryPolicy(**policy)
 
 
-def _function(place: str, name: Any, folder: str) -> Any:
+def _load(place: str, name: Any, folder: str, kind: str) -> Any:
     if not isinstance(name, str) or ":" not in name:
-        raise UsageError(f'{place}: expected a function\'s name, as in "module:function"')
+        raise UsageError(f'{place}: expected a {kind}\'s name, as in "module:{kind}"')
     # The command line has no other way to find a module that lies beside the file.
     if folder not in sys.path:
         sys.path.append(folder)

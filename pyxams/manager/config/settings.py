@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-from pyxams import pasted
+from pyxams import pasted, secrecy
 from pyxams.calls import check_plain, ran
 from pyxams.client.redelivery import RedeliveryPolicy
 from pyxams.databases.hook import Setups
@@ -136,7 +136,9 @@ def check(
 
 
 def _with_options(url: DatabaseUrl, options: dict[str, Any]) -> DatabaseUrl:
-    return replace(url, connect=options.pop("connect", None)).with_login(**options)
+    url = replace(url, connect=options.pop("connect", None)).with_login(**options)
+    secrecy.remember(url.password, *(value for name, value in url.options.items() if "password" in name))
+    return url
 
 
 def _log(log: object, name: str, folder: str) -> DatabaseUrl:
@@ -186,6 +188,7 @@ def _resource(key: object, value: Any, name: str, folder: str) -> ResourceSettin
     if isinstance(address, DatabaseUrl):
         timeout = options.pop("timeout", 30)
         return DatabaseSettings(_with_options(address, options), timeout, pool)
+    secrecy.remember(options.get("password"), *(each.password for each in address.endpoints))
     if "journal" in options:
         options["journal"] = os.path.abspath(os.path.join(folder, os.path.expanduser(options["journal"])))
     return BrokerSettings(url, {"name": name, **options}, pool)

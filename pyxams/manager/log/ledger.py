@@ -40,6 +40,11 @@ _PLACE: Statement = (
     "FROM pg_database WHERE datname = current_database()",
     (),
 )
+_WRITERS = (
+    "SELECT DISTINCT CASE grantee WHEN 0 THEN 'PUBLIC' ELSE grantee::regrole::text END "
+    "FROM pg_class, aclexplode(COALESCE(relacl, acldefault('r', relowner))) "
+    "WHERE oid = 'pyxams_records'::regclass AND privilege_type = 'INSERT'"
+)
 _HOME: Statement = ("SELECT relnamespace::regnamespace FROM pg_class WHERE oid = to_regclass('pyxams_ledger')", ())
 _ONE_SNAPSHOT: Statement = ("SET TRANSACTION ISOLATION LEVEL REPEATABLE READ", ())
 _RECORDS = "SELECT gtrid, part, name, superior, state, body FROM pyxams_records"
@@ -115,6 +120,12 @@ class Ledger:
         suffix = " WITHOUT ROWID" if self.is_file else ""
         statements += [(f"CREATE TABLE IF NOT EXISTS {table}{suffix}", ()) for table in tables]
         return self.repeatable([*statements, *then])
+
+    def add_table(self, table: str) -> None:
+        """Whoever may write decisions must be able to use it too."""
+        writers = [] if self.is_file else self.repeatable([(_WRITERS, ())])[0]
+        grant = f"GRANT SELECT, INSERT, UPDATE, DELETE ON {table.partition(' ')[0]} TO "
+        self.make_tables([table], *((grant + role, ()) for (role,) in writers))
 
     def once(self, statements: Sequence[Statement], patience: float | None = None) -> list[Rows]:
         return self.database.once(lambda link: self._transact(link, statements, patience, False))

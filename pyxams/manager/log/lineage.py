@@ -22,11 +22,6 @@ TABLE = (
     "pyxams_history (owner text, ledger text, place text NOT NULL, epoch bigint NOT NULL, "
     "seen double precision NOT NULL, PRIMARY KEY (owner, ledger))"
 )
-_WRITERS = (
-    "SELECT DISTINCT CASE grantee WHEN 0 THEN 'PUBLIC' ELSE grantee::regrole::text END "
-    "FROM pg_class, aclexplode(COALESCE(relacl, acldefault('r', relowner))) "
-    "WHERE oid = 'pyxams_records'::regclass AND privilege_type = 'INSERT'"
-)
 ADOPT = "If it was moved on purpose, and nothing uses the old one any more, run: pyxams recover --adopt"
 _KEPT_SECONDS = 90 * 86400
 
@@ -89,10 +84,7 @@ def begin(log: Ledger, owner: str, identity: str, place: str) -> int:
         except RefusedError as error:
             if error.reason != "no-table":
                 raise
-            # Whoever may write decisions must be able to use it too.
-            writers = [] if log.is_file else log.repeatable([(_WRITERS, ())])[0]
-            grant = "GRANT SELECT, INSERT, UPDATE, DELETE ON pyxams_history TO "
-            log.make_tables([TABLE], *((grant + role, ()) for (role,) in writers))
+            log.add_table(TABLE)
             note(log, owner, identity, place)
     except RefusedError as error:
         if error.reason != "denied":

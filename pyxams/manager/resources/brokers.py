@@ -4,16 +4,18 @@ A broker serves one connection's requests one by one, so each session gets a con
 room. After that they share. Nobody waits for another transaction, since that could deadlock with a database's pool.
 """
 
+import contextlib
 import functools
 import math
 import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from typing import Any
 
-from pyxams.client.connection import Connection, connect
+from pyxams.client.connection import Connection, connect, transport_of
 from pyxams.client.context import TransactionContext
+from pyxams.client.failures import FailureLedger
 from pyxams.client.session import Session, is_closed, transacted
 from pyxams.databases.pool import IDLE_SECONDS
 from pyxams.errors import ConnectionLostError, Error, TransactionStateError, UsageError
@@ -35,6 +37,8 @@ class _Carrier:
     sessions: "set[PooledSession]" = field(default_factory=set)
     # Its session was asked for outside a transaction, as for a consumer. It is not shared, and not counted.
     reserved: bool = False
+    # Its connection's, for one durable subscription. It closes with its session.
+    client_id: str | None = None
     vacated: float = -math.inf
     connecting: threading.Lock = field(default_factory=threading.Lock)
 
@@ -68,6 +72,8 @@ class NamedBroker(NamedResource):
     def __init__(self, name: str, settings: BrokerSettings, before_work: Callable[[PooledSession], None]) -> None:
         super().__init__(name)
         self.url = settings.url
+        # Of the workers' messages, which go from thread to thread.
+        self.failures = FailureLedger()
         self._options = dict(settings.options)
         self._allow_delay = bool(self._options.pop("allow_delay", False))
         self._limits = settings.pool
@@ -92,17 +98,21 @@ class NamedBroker(NamedResource):
             if refusal := unfitness(error):
                 raise UsageError(f"cannot use {self.name}: {refusal}") from error
 
+    def probe(self) -> None:
+        transport_of(self._connect(self._own, client_id=None)).ping()
+
     def open_session(self) -> Session | None:
         """This thread's, if it has one."""
         pooled = self._of_threads.get(this_thread())
         return None if pooled is None or is_closed(pooled.session) else pooled.session
 
-    def session(self, *, reserve: bool = False) -> Session:
+    def session(self, *, reserve: bool = False, client_id: str | None = None) -> Session:
         """This thread's, made if need be."""
         if session := self.open_session():
             return session
         old = self._of_threads.get(thread := this_thread())
-        new = self._of_threads[thread] = self._open(thread, self._before_work, reserve, old.carrier if old else None)
+        carrier = old.carrier if old else _Carrier(reserved=True, client_id=client_id) if client_id else None
+        new = self._of_threads[thread] = self._open(thread, self._before_work, reserve, carrier)
         if old is not None:
             old.owner = None
         return new.session
@@ -116,6 +126,17 @@ class NamedBroker(NamedResource):
         if (pooled := self._of_threads.pop(this_thread(), None)) is not None:
             pooled.owner = None
             pooled.session.close()
+            self._reap()
+
+    @contextlib.contextmanager
+    def setting_aside(self) -> Iterator[None]:
+        """In this block the thread gets a new session, and afterwards it has its old one again."""
+        old = self._of_threads.pop(thread := this_thread(), None)
+        try:
+            yield
+        finally:
+            if old is not None:
+                self._of_threads[thread] = old
 
     def trim(self) -> None:
         self._reap()
@@ -136,6 +157,8 @@ class NamedBroker(NamedResource):
         with self._lock:
             pooled = PooledSession(self.name, owner, carrier := carrier or self._place(reserve))
             carrier.sessions.add(pooled)
+            if carrier.client_id and carrier not in self._carriers:
+                self._carriers.append(carrier)
         try:
             pooled.session = self._connect(carrier).xa_session(allow_delay=self._allow_delay)
             pooled.xa = transacted(pooled.session)
@@ -171,9 +194,13 @@ class NamedBroker(NamedResource):
         with self._lock:
             pooled.carrier.sessions.discard(pooled)
             pooled.carrier.vacated = time.monotonic()
+            spent = [each for each in self._carriers if each.client_id and not each.sessions]
+            self._carriers = [each for each in self._carriers if each not in spent]
+        _disconnect(spent)
 
     def _connect(self, carrier: _Carrier, **changes: Any) -> Connection:
         if carrier.connection is None and not self._closed:
+            changes |= {"client_id": carrier.client_id} if carrier.client_id else {}
             if not carrier.connecting.acquire(timeout=self._limits.timeout):
                 raise ConnectionLostError(f"no connection to {self.name} was ready in {self._limits.timeout:g} s")
             try:

@@ -53,6 +53,16 @@ class NamedDatabase(NamedResource):
     def participant(self) -> Participant:
         return participant_of(DatabaseResource(self.database))
 
+    def probe(self) -> None:
+        if not self.is_unmade():
+            self.database.ask(lambda link: link.execute("SELECT 1"))
+
+    def make_room(self, threads: int) -> None:
+        self.database.pool.make_room(threads)
+
+    def turn_away(self) -> None:
+        self.database.pool.turn_away()
+
     def is_unmade(self) -> bool:
         url = self.database.url
         return (

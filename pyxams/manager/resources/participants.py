@@ -4,6 +4,7 @@ import functools
 from collections.abc import Callable
 from typing import Any, cast
 
+from pyxams.client.context import TransactionContext
 from pyxams.databases.branch import DatabaseBranch
 from pyxams.databases.resource import DatabaseResource
 from pyxams.manager.commit.participant import LastResource, Participant
@@ -19,7 +20,8 @@ def participant_of(xa: XAResource, last_in: Ledger | None = None) -> Participant
         return Participant(xa, xa.identity, witness=xa, last_resource=last_resource, release=xa.release)
     identify = (lambda: cast(Any, xa).identity()) if callable(getattr(xa, "identity", None)) else None
     savepoint = functools.partial(_session_savepoint, xa) if hasattr(xa, "rollback_to") else None
-    return Participant(xa, identify, excuse=getattr(xa, "excuse", None), savepoint=savepoint)
+    explain: Any = xa.explain if isinstance(xa, TransactionContext) else None
+    return Participant(xa, identify, excuse=getattr(xa, "excuse", None), explain=explain, savepoint=savepoint)
 
 
 def add_branch_powers(database: Participant, branch: DatabaseBranch) -> None:

@@ -143,8 +143,8 @@ def _close(managed: ManagedTransaction) -> None:
         if managed.status is Status.ACTIVE:
             managed.move(Status.COMPLETING)
         managed.working.discard(managed)
-        # A block that runs on after its manager has closed must fail, and not work outside any transaction.
-        if not (managed.site.closed and managed.blocks):
+        # Code that runs on after its transaction was taken from it must fail, and not work outside any.
+        if not (managed.evicted or (managed.site.closed and managed.blocks)):
             current.unbind(managed)
         while len(managed.levels) > 1:
             managed.top.after += managed.levels.pop().after

@@ -8,6 +8,7 @@ from typing import Any
 
 from pyxams.calls import ran
 from pyxams.client.session import Session, is_closed
+from pyxams.client.troubles import Trouble
 from pyxams.databases.branch import DatabaseBranch
 from pyxams.databases.guard import GuardedConnection
 from pyxams.databases.link import RefusedError
@@ -168,6 +169,8 @@ def _start_database(managed: ManagedTransaction, resource: NamedDatabase, xa: Da
             return _start(managed, xa or DatabaseResource(resource.database), resource.name, resource, ledger)
     except BaseException as error:
         managed.fail(error)
+        # Whatever keeps us from a database, be it a wrong option or a failing hook, no message has caused.
+        managed.blame.troubles.add(Trouble.DOWN)
         raise
     raise TransactionStateError(f"{resource.name} does not prepare, and so must commit last; but {refusal}")
 

@@ -8,7 +8,9 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from typing import Any, Protocol
 
+from pyxams.client.failures import CUT_OFF, Blame
 from pyxams.client.session import Session
+from pyxams.client.troubles import Trouble
 from pyxams.errors import CannotCommitError, TransactionStateError
 from pyxams.manager.commit.branch import Branch
 from pyxams.manager.commit.protocol import Overlapper
@@ -16,7 +18,6 @@ from pyxams.manager.commit.site import Site
 from pyxams.manager.commit.states import Status
 from pyxams.manager.commit.transaction import GlobalTransaction
 from pyxams.manager.log.log import Incarnation
-from pyxams.manager.transactions.blame import Blame
 from pyxams.xa.xid import Xid
 
 CLOSED = "the manager was closed"
@@ -121,6 +122,8 @@ class ManagedTransaction(GlobalTransaction):
         self.bindings: list[weakref.ref[Binding]] = []
         # How many `with` blocks of it are running.
         self.blocks = 0
+        # Another thread has rolled it back under its handler, which may still be running.
+        self.evicted = False
         # It is passed around as an object, so any thread may end it.
         self.handed_over = False
         # By the `id` of the XAResource, or of the named database.
@@ -161,8 +164,21 @@ class ManagedTransaction(GlobalTransaction):
             raise
 
     def note_outages(self) -> None:
-        inspectors = (branch.inspector for branch in self.branches if not branch.outcome)
-        self.blame.excused |= bool(self.hindrance) or any(each and each.is_cut_off() for each in inspectors)
+        """What its databases met, which the application may have swallowed."""
+        blame = self.blame
+        if self.hindrance:
+            blame.troubles.add(Trouble.DOWN)
+        for branch in self.branches:
+            if (inspector := branch.inspector) is None:
+                continue
+            if text := inspector.hang_up():
+                blame.fatality = (CUT_OFF, text)
+            blame.chose_read_only |= inspector.chose_read_only()
+            if not branch.outcome and inspector.is_cut_off():
+                blame.troubles.add(Trouble.DOWN)
+
+    def may_have_waited_for_recovery(self) -> bool:
+        return any(each.inspector and each.inspector.may_have_waited_for_recovery() for each in self.branches)
 
     def veto(self) -> BaseException | None:
         # `close` marks those that it finds, and misses one that is just beginning.
@@ -172,8 +188,16 @@ class ManagedTransaction(GlobalTransaction):
         if cause is not None:
             self.top.doom = cause
             self.blame.note_failure(cause)
+        if self.top.doom is not None:
+            self.blame.blame_on(self.top.doom)
         self.note_outages()
-        for branch in self.branches if self.blame.excused else ():
-            if branch.participant and branch.participant.excuse and not branch.outcome:
-                with contextlib.suppress(Exception):
-                    branch.participant.excuse(branch.xid)
+        running = [branch for branch in self.branches if branch.participant and not branch.outcome]
+        for branch in running:
+            if branch.inspector and (fault := branch.inspector.fault()) and fault.__cause__:
+                self.blame.note_failure(fault.__cause__, of_a_resource=False)
+        for branch in running:
+            with contextlib.suppress(Exception):
+                if branch.local.explain:
+                    branch.local.explain(branch.xid, self.blame)
+                elif branch.local.excuse and self.blame.is_nobodys:
+                    branch.local.excuse(branch.xid)

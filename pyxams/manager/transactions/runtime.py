@@ -49,6 +49,20 @@ class Runtime(Site):
             ending.clear_up(managed.top, error)
             raise
 
+    def evict(self, managed: ManagedTransaction, reason: str) -> bool:
+        """Roll back under code that is still running. False if it is completing, or busy with a resource."""
+        if not managed.lock.acquire(timeout=0.1):
+            return False
+        try:
+            if managed.claimant is not None:
+                return False
+            managed.top.doom = MarkedError(reason)
+            managed.evicted = managed.blame.spared = True
+            _roll_back(managed)
+            return True
+        finally:
+            managed.lock.release()
+
     def close(self) -> None:
         """What is prepared or decided and not finished stays for the recovery of another incarnation."""
         if self.closed or self.pid != os.getpid():
@@ -58,12 +72,11 @@ class Runtime(Site):
             stack.callback(self.log.close)
             for resource in self.resources.values():
                 stack.callback(resource.close)
-                if isinstance(resource, NamedDatabase):
-                    # One that waits for a connection cannot be rolled back, and may wait for one that is next.
-                    resource.database.pool.turn_away()
+                # One that waits for a connection cannot be rolled back, and may wait for one that is next.
+                resource.turn_away()
             for managed in list(self.working):
                 managed.top.doom = managed.top.doom or MarkedError(CLOSED)
-                managed.blame.excused = True
+                managed.blame.spared = True
                 _roll_back(managed)
             self.background.stop(time.monotonic() + 10)
             with contextlib.suppress(Error):

@@ -105,9 +105,9 @@ def name_producer(producer: bytes, target: Destination) -> Command:
     return 6, producer + destination(target) + bytes(6)
 
 
-def remove(identifier: bytes) -> Command:
-    # With -1 as the last delivery, the broker does not count what was only prefetched as delivered.
-    return 12, identifier + I64.pack(-1)
+def remove(identifier: bytes, *, delivered: bool = False) -> Command:
+    # With -1 as the last delivery, the broker does not count what was only prefetched as delivered. With -2 it does.
+    return 12, identifier + I64.pack(-2 if delivered else -1)
 
 
 class Speaker:
@@ -139,6 +139,9 @@ class Speaker:
 
     def open_session(self, session: int = 1) -> Command:
         return 4, bytes([1, SESSION_ID]) + self._name + I64.pack(session)
+
+    def close_session(self, session: int) -> Command:
+        return remove(self.open_session(session)[1])
 
     def open_producer(self) -> Command:
         """With no destination of its own and no window."""

@@ -10,7 +10,7 @@ from typing import Any
 from pyxams.errors import LimitError, UsageError
 from pyxams.message.destination import Destination
 from pyxams.message.limits import MAX_BODY_BYTES, MAX_FRAME_BYTES, MIB
-from pyxams.message.message import Message, never_expires
+from pyxams.message.message import Message, never_expires, origin_of
 from pyxams.transports import carried
 from pyxams.transports.openwire import bodies, commands, properties
 from pyxams.transports.openwire.bodies import RawBody
@@ -39,10 +39,11 @@ class Encoded:
     destination: bytes
     fields: bytes
     size: int
+    origin: bytes = ABSENT
 
     def command(self, speaker: Speaker, sequence: int, transaction: bytes = ABSENT) -> Command:
         message_id = speaker.message_id(sequence)
-        parts = (speaker.producer, self.destination, transaction, ABSENT, message_id, ABSENT, self.fields)
+        parts = (speaker.producer, self.destination, transaction, self.origin, message_id, ABSENT, self.fields)
         return self.kind, b"".join(parts)
 
 
@@ -62,7 +63,7 @@ def encode(message: Message, *, artemis: bool = False) -> Encoded:
     if content is not None and len(content) - 4 * (kind == bodies.TEXT) > MAX_BODY_BYTES:
         raise LimitError(f"a body has at most {MAX_BODY_BYTES // MIB} MiB, and this one has {len(content):,} bytes")
     try:
-        marshalled, group_sequence = properties.encode(message)
+        marshalled, group_sequence = properties.encode(message, artemis=artemis)
     except UnicodeEncodeError:
         raise UsageError("the name of a property holds a lone surrogate") from None
     identifiers = _NO_GROUP_OR_CORRELATION
@@ -83,9 +84,10 @@ def encode(message: Message, *, artemis: bool = False) -> Encoded:
         _TAILS[body.compressed] + body.trailer if isinstance(body, RawBody) else _TAILS[False],
     )
     destination, fields = commands.destination(message.destination), b"".join(parts)
-    if (size := len(destination) + len(fields) + _IDS) > MAX_FRAME_BYTES:
+    origin = ABSENT if (source := origin_of(message)) is None else commands.destination(source)
+    if (size := len(destination) + len(origin) + len(fields) + _IDS) > MAX_FRAME_BYTES:
         raise LimitError(f"a message has at most {MAX_FRAME_BYTES // MIB} MiB with its properties")
-    return Encoded(kind, destination, fields, size)
+    return Encoded(kind, destination, fields, size, origin)
 
 
 def take_destination(reader: Reader) -> bytes:
@@ -115,7 +117,7 @@ def read_message(reader: Reader, source: bytes, deliveries: int) -> Received:
     _skip_id(reader)
     target = take_destination(reader)
     _skip_id(reader)
-    take_destination(reader)
+    origin = take_destination(reader)
     start = reader.at
     text_id = _read_message_id(reader)
     wire_id = reader.data[start : reader.at]
@@ -159,6 +161,8 @@ def read_message(reader: Reader, source: bytes, deliveries: int) -> Received:
         "delivery_count": deliveries,
         "group_id": group_id,
     }
+    if origin != ABSENT:
+        fields["_origin"] = _destination(origin)
     message = carried.restore(fields, values)
     return Received(message, wire_id, wire_id[:-8], target if source == ABSENT else source, max(size, len(reader.data)))
 

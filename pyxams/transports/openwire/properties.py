@@ -4,7 +4,8 @@ import re
 from typing import Any
 from urllib.parse import quote
 
-from pyxams.message.message import Message, delay_of
+from pyxams.message.destination import Queue
+from pyxams.message.message import Message, delay_of, origin_of
 from pyxams.transports import carried
 from pyxams.transports.openwire.values import Long, Reader, Writer
 
@@ -34,7 +35,7 @@ class ByteArray(bytes):
     __slots__ = ()
 
 
-def encode(message: Message) -> tuple[bytes | None, int]:
+def encode(message: Message, *, artemis: bool = False) -> tuple[bytes | None, int]:
     """The marshalled properties, and the place in the group, which JMS shows as a property and is a field here."""
     values: dict[str, Any] = carried.history(message)
     types = []
@@ -56,6 +57,10 @@ def encode(message: Message) -> tuple[bytes | None, int]:
         values[carried.GROUP] = message.group_id
     if delay_of(message):
         values["AMQ_SCHEDULED_DELAY"] = Long(max(1, round(delay_of(message) * 1000)))
+    if artemis and isinstance(origin := origin_of(message), Queue):
+        # What its console's Retry goes by.
+        address, _, queue = origin.name.partition("::")
+        values |= {"_AMQ_ORIG_ADDRESS": address, "_AMQ_ORIG_QUEUE": queue or address}
     return (Writer().map(values).result() if values else None), sequence
 
 

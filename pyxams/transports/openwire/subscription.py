@@ -97,7 +97,7 @@ class OpenWireSubscription:
     def hides_groups(self) -> bool:
         return False
 
-    def close(self) -> None:
+    def close(self, *, delivered: bool = False) -> None:
         channel = self._channel
         if self.closed:
             return
@@ -108,7 +108,7 @@ class OpenWireSubscription:
             del channel.consumers[self._number]
             if channel.link.error is not None:
                 return
-            reply = channel.ask(commands.remove(self._id))
+            reply = channel.ask(commands.remove(self._id, delivered=delivered))
             channel.flush()
         channel.wait([reply], "the broker to close a consumer")
 

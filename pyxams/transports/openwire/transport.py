@@ -53,6 +53,12 @@ class OpenWireTransport:
                 vetting.vet(self._channel)
             self._vetted = True
 
+    def ping(self) -> None:
+        # No command that does nothing is answered by both brokers.
+        channel, session = self._channel, 1000 + next(self._channel.numbers)
+        channel.call(channel.speaker.open_session(session), "open a session")
+        channel.call(channel.speaker.close_session(session), "close a session")
+
     def subscribe(
         self,
         interest: Interest,

@@ -102,7 +102,7 @@ class StompSubscription:
     def consumed(self, message_id: str) -> None:
         self._plain.pop(message_id, None)
 
-    def close(self) -> None:
+    def close(self, *, delivered: bool = False) -> None:
         with self._wire.lock:
             batch = Batch(self._wire)
             self.reclaim_all(batch)

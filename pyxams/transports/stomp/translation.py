@@ -184,6 +184,8 @@ def to_message(
         "group_id": headers.get("JMSXGroupID"),
         "_opaque": not body and "content-length" not in headers and not trust_empty,
     }
+    if origin := headers.get("original-destination"):
+        fields["_origin"] = destinations.parse(origin)
     return carried.restore(fields, properties)
 
 

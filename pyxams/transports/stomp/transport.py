@@ -76,6 +76,12 @@ class StompTransport:
                 holder.vet()
         self._vetted = True
 
+    def ping(self) -> None:
+        # Always the same id, since Artemis keeps a session for each.
+        with self._wire.lock:
+            for command in ("BEGIN", "ABORT"):
+                self._wire.request(command, {"transaction": "ping"}, "an empty transaction")
+
     def subscribe(
         self,
         interest: Interest,

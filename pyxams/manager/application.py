@@ -1,0 +1,76 @@
+"""What `run` has beyond `consume`: a list of handlers, a patient start, and health checks."""
+
+import contextlib
+import logging
+import time
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager
+from contextvars import ContextVar
+
+from pyxams.errors import ConnectionLostError, StorageError, UsageError
+from pyxams.manager.obstacles import needs_a_person
+from pyxams.manager.workers.consume import Consumption
+from pyxams.manager.workers.job import Job
+
+logger = logging.getLogger("pyxams.consume")
+
+# Less than the 30 s after which Kubernetes kills.
+GRACE = 25.0
+
+Watch = Callable[[Consumption], AbstractContextManager[object]]
+
+_loading = ContextVar("pyxams_loading", default=False)
+
+
+def add(jobs: list[Job], job: Job) -> None:
+    durable = job.interest.durable
+    if durable and any((each.resource, each.interest.durable) == (job.resource, durable) for each in jobs):
+        raise UsageError(f"another handler has the durable subscription {durable!r}; give each its own")
+    jobs.append(job.starting_narrow())
+
+
+@contextlib.contextmanager
+def loading() -> Iterator[None]:
+    """Around the import of an application, whose own call of `run` then does nothing."""
+    token = _loading.set(True)
+    try:
+        yield
+    finally:
+        _loading.reset(token)
+
+
+def is_loading() -> bool:
+    return _loading.get()
+
+
+def open_patiently(open_manager: Callable[[], object], consumption: Consumption) -> bool:
+    """Wait for a log that is down, since a restart would not bring it back. False if told to stop first."""
+    pause = 0.0
+    while not consumption.is_stopping():
+        try:
+            open_manager()
+            return True
+        except (ConnectionLostError, StorageError) as error:
+            passing = isinstance(error, ConnectionLostError) or getattr(error, "reason", "") in ("standby", "locked")
+            if not passing or needs_a_person(error):
+                raise
+            logger.log(logging.DEBUG if pause else logging.WARNING, "waiting for the decision log: %s", error)
+        pause = min(2.0, 2 * pause or 0.1)
+        deadline = time.monotonic() + pause
+        while not consumption.is_stopping() and time.monotonic() < deadline:
+            time.sleep(0.05)
+    return False
+
+
+@contextlib.contextmanager
+def serving(address: str | None, consumption: Consumption) -> Iterator[int | None]:
+    """Gives the port, if it is to listen."""
+    if address is None:
+        yield None
+        return
+    # Only now, since http.server is slow to load.
+    from pyxams.manager.monitoring import http
+    from pyxams.manager.monitoring.monitor import Monitor
+
+    with Monitor(consumption, probing=True) as monitor, http.serving(address, monitor) as port:
+        yield port

@@ -1,0 +1,100 @@
+"""A handler with its source and options, checked before anything connects."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+from pyxams.calls import check_plain
+from pyxams.client.redelivery import RedeliveryPolicy
+from pyxams.client.session import interest_in
+from pyxams.errors import UsageError
+from pyxams.manager.config.settings import BrokerSettings, Settings, seconds
+from pyxams.message.destination import Destination, Topic
+from pyxams.transports.interface import Interest
+
+
+@dataclass(frozen=True, slots=True, kw_only=True)
+class Job:
+    resource: str
+    interest: Interest
+    handler: Callable[[Any], object]
+    concurrency: int
+    batch_size: int
+    as_list: bool
+    policy: RedeliveryPolicy
+    timeout: float
+    # The prefetch for a slow handler and for a quick one. `interest` has the one to begin with.
+    prefetches: tuple[int, int]
+    # For a durable subscription whose resource has none.
+    client_id: str | None
+
+    @property
+    def label(self) -> str:
+        """As metrics and health checks name its source."""
+        source, durable = self.interest.destination, self.interest.durable
+        return f"{source}{f' ({durable})' if durable else ''}" if isinstance(source, Topic) else source.name
+
+    def starting_narrow(self) -> "Job":
+        return replace(self, interest=replace(self.interest, prefetch=self.prefetches[0]))
+
+
+def check(
+    settings: Settings,
+    resource: str,
+    destination: str | Destination,
+    handler: Callable[[Any], object],
+    *,
+    concurrency: int,
+    batch_size: int,
+    as_list: bool,
+    selector: str | None,
+    prefetch: int | None,
+    durable: str | None,
+    exclusive: bool,
+    redelivery: RedeliveryPolicy | None,
+    timeout: float | None,
+) -> Job:
+    broker = _broker(settings, resource)
+    for key, value, most in (("concurrency", concurrency, 1000), ("batch_size", batch_size, 10_000)):
+        if type(value) is not int or not 1 <= value <= most:
+            raise UsageError(f"{key} is a whole number from 1 to {most}, not {value!r}")
+    check_plain(handler, "a handler")
+    policy = redelivery or broker.options.get("redelivery") or RedeliveryPolicy()
+    if not isinstance(policy, RedeliveryPolicy):
+        raise UsageError(f"redelivery is a RedeliveryPolicy, not {type(policy).__name__}")
+    narrow, wide = 2 * batch_size - 1, max(100, 2 * batch_size)
+    if prefetch is not None:
+        narrow = wide = prefetch
+    elif concurrency > 1:
+        # A thread that fetched far ahead would leave the others idle.
+        wide = narrow
+    interest = interest_in(destination, selector, wide, durable, exclusive=exclusive)
+    is_topic = isinstance(interest.destination, Topic)
+    if concurrency > 1 and is_topic:
+        raise UsageError(
+            f"each of the {concurrency} threads would get every message of {interest.destination}, and repeat its "
+            "effects; use concurrency=1, or consume from a virtual topic's queue"
+        )
+    if exclusive and (concurrency > 1 or is_topic):
+        raise UsageError("an exclusive consumer is one thread on a queue; use concurrency=1, and for a topic durable=")
+    return Job(
+        resource=resource,
+        interest=interest,
+        handler=handler,
+        concurrency=concurrency,
+        batch_size=batch_size,
+        as_list=bool(as_list),
+        policy=policy,
+        timeout=(timeout is not None and seconds("timeout", timeout)) or settings.timeout,
+        # Nobody else could take the messages of these, and a new subscription would lose them or its rank.
+        prefetches=(wide if is_topic or exclusive else narrow, wide),
+        client_id=f"{settings.name}.{durable}" if durable and not broker.options.get("client_id") else None,
+    )
+
+
+def _broker(settings: Settings, name: str) -> BrokerSettings:
+    if not isinstance(name, str) or name not in settings.resources:
+        raise UsageError(f"there is no resource {name!r}; the manager has {', '.join(settings.resources) or 'none'}")
+    if not isinstance(broker := settings.resources[name], BrokerSettings):
+        raise UsageError(f"{name} is not a broker; use tm.connection({name!r})")
+    return broker
