@@ -23,7 +23,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     except SystemExit as stop:
         return int(stop.code or 0)
     try:
-        with _plain_warnings(), signals.handled(signal.default_int_handler, signal.SIGTERM):
+        # A worker's log is its application's.
+        notes = contextlib.nullcontext() if arguments.command == "worker" else _plain_warnings()
+        with notes, signals.handled(signal.default_int_handler, signal.SIGTERM):
             status = run(arguments)
         if sys.stdout is not None:
             sys.stdout.flush()

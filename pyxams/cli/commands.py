@@ -15,6 +15,18 @@ _XID = "1:6f726465722d3137:6d71"
 COMMANDS: dict[str, tuple[str, ...]] = {
     "demo": ("see the guarantee hold on an embedded broker, through real kills", ""),
     "broker": ("run a real ActiveMQ for development", "", "--artemis --data ./broker-data"),
+    "worker": (
+        "run an application's handlers",
+        "billing:tm --processes 4 --http 127.0.0.1:8080",
+        "billing:tm --reload",
+    ),
+    "dead": (
+        "list, show, retry or drop dead letters",
+        f"list {_BROKER}",
+        f"show {_BROKER} --queue orders --limit 1",
+        f"retry {_BROKER} --cause ValueError --yes",
+        f"drop {_BROKER} --older-than 30d",
+    ),
     "send": (
         "send arguments, files or lines, all in one transaction",
         f"{_BROKER} orders 'order 1' 'order 2' --property region=EU",
