@@ -1,0 +1,44 @@
+"""Running an application's handlers in a test."""
+
+import contextlib
+import time
+from collections.abc import Callable
+from typing import Any
+
+from pyxams.errors import TransactionStateError, UsageError, WaitExpiredError
+from pyxams.manager.manager import TransactionManager, is_open, jobs_of, runtime_of
+from pyxams.manager.workers.counts import COMMITTED
+from pyxams.manager.workers.job import Job
+from pyxams.manager.workers.worker import Station, Worker
+
+
+def drain(tm: TransactionManager, *handlers: Callable[[Any], object], timeout: float = 30.0) -> int:
+    """Run these handlers of `tm`, or all of them, until their queues are empty. Gives the number of messages.
+
+    They run on this thread, each message in its transaction. An error of a handler, `Reject` and `Retry` too, rolls
+    back and is raised here, and its message stays on the queue. The manager is opened if need be, and closed again.
+    """
+    jobs = [job for job in jobs_of(tm) if not handlers or job.handler in handlers]
+    if not jobs or any(all(job.handler != each for job in jobs) for each in handlers):
+        raise UsageError("drain runs functions that are decorated with this manager's @tm.handler")
+    with contextlib.nullcontext() if is_open(tm) else tm:
+        if tm.current() is not None:
+            raise TransactionStateError("drain begins transactions of its own; call it outside any")
+        deadline, handled = time.monotonic() + timeout, 0
+        while True:
+            counts = [_drain_one(tm, job, deadline) for job in jobs]
+            handled += sum(counts)
+            # One handler may have sent to another.
+            if len(jobs) == 1 or not any(counts):
+                return handled
+
+
+def _drain_one(tm: TransactionManager, job: Job, deadline: float) -> int:
+    station = Station(runtime_of(tm), job)
+    with station.broker.setting_aside(), contextlib.closing(Worker(station, lambda: False, raising=True)) as worker:
+        while worker.step(0.05) or not worker.is_dry():
+            if time.monotonic() > deadline:
+                raise WaitExpiredError(
+                    f"{job.label} is still not empty: messages keep coming, or another consumer holds some"
+                )
+        return worker.counts.outcomes[COMMITTED]
