@@ -23,7 +23,9 @@ def test_the_worker_bills_the_order_that_the_commands_send(classic6, unique, tmp
     [program], commands = blocks("README.md"), blocks("README.md", "sh")[1].splitlines()
     for shown, real in names.items():
         program = program.replace(f'"{shown}"', f'"{real}"')
-    with subprocess.Popen([sys.executable, "-c", program], cwd=tmp_path) as worker:
+    (tmp_path / "billing.py").write_text(program)
+    [start] = (shlex.split(each, comments=True) for each in commands if each.startswith("pyxams worker"))
+    with subprocess.Popen([sys.executable, "-m", *start], cwd=tmp_path) as worker:
         try:
             for command in ("pyxams send", "pyxams receive"):
                 [line] = (each for each in commands if each.startswith(command))
@@ -32,9 +34,9 @@ def test_the_worker_bills_the_order_that_the_commands_send(classic6, unique, tmp
             assert wait_for(lambda: [worker.poll()] == [0])
         finally:
             worker.kill()
-    assert capsys.readouterr().out.endswith("\n17 widgets\n")
+    assert capsys.readouterr().out.endswith('\n{"order":17}\n')
     with contextlib.closing(sqlite3.connect(tmp_path / "shop.db")) as database:
-        assert database.execute("select body from invoices").fetchall() == [("17 widgets",)]
+        assert database.execute("select * from invoices").fetchall() == [(17, 250)]
     assert outside.bodies(classic6, names["orders"]) == []
 
 

@@ -12,7 +12,7 @@ from tests.support.pages import blocks
 DOCS = Path(__file__).parents[2] / "docs"
 
 
-@pytest.mark.parametrize("page", ["cli.md", "runbook.md"])
+@pytest.mark.parametrize("page", ["cli.md", "runbook.md", "workers.md"])
 def test_the_commands_in_the_docs_parse(page):
     lines = "".join(blocks(f"docs/{page}", "sh")).splitlines()
     assert lines

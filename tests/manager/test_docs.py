@@ -1,9 +1,16 @@
 import asyncio
+import re
 
 import httpx
+import yaml
 
+from pyxams.cli.commands import parse
 from pyxams.manager.config.file import load_settings
-from tests.support.pages import blocks, run_page
+from pyxams.manager.monitoring import prometheus
+from pyxams.manager.monitoring.report import Report
+from pyxams.testing import drain
+from tests.support import outside
+from tests.support.pages import ROOT, blocks, run_page
 
 
 def test_the_managers_page_runs_from_top_to_bottom(make_shop):
@@ -24,6 +31,34 @@ def test_the_managers_page_runs_from_top_to_bottom(make_shop):
     orders = ["first", "last", "posted", "second"]
     sent = sorted([*orders, "parent", "from afar", "for the superior"])
     assert shop.settled() == {"orders": [], "rows": orders, "invoices": sent}
+
+
+def test_the_workers_pages_application_runs(make_shop, tmp_path, monkeypatch):
+    shop = make_shop()
+    monkeypatch.chdir(shop.config(tmp_path).parent)
+    shop.db.query("create table rates as select 1; create table readings (value int)")
+    readings = f"{shop.orders}_readings"
+    page = run_page("docs/workers.md", {"orders": shop.orders, "invoices": shop.invoices, "readings": readings})
+    shop.put('{"id": "17", "total": 1}')
+    outside.put(shop.target.broker, readings, ["1", "2"])
+    assert (drain(page["tm"]), shop.db.query("select sum(value) from readings")) == (3, [(3,)])
+    assert shop.settled() == {"orders": [], "rows": ["17"], "invoices": ['{"order":"17"}']}
+
+
+def test_the_alerts_use_metrics_that_exist_and_the_page_names_them_all():
+    page = (ROOT / "docs" / "observability.md").read_text()
+    exported = set(re.findall(r"# TYPE (\w+)", prometheus.as_text(Report()).decode()))
+    rules = yaml.safe_load(*blocks("docs/observability.md", "yaml"))["groups"][0]["rules"]
+    assert {re.search(r"pyxams_\w+", rule["expr"])[0] for rule in rules} <= exported
+    assert set(re.findall(r"`(pyxams_\w+)`", page)) == exported
+
+
+def test_the_kubernetes_example_starts_a_worker_that_its_probes_reach():
+    pod = yaml.safe_load(*blocks("docs/deployment.md", "yaml"))["spec"]["template"]["spec"]
+    [container] = pod["containers"]
+    _, arguments = parse(container["command"][1:])
+    assert arguments.http == f"0.0.0.0:{container['ports'][0]['containerPort']}"
+    assert arguments.grace + 10 <= pod["terminationGracePeriodSeconds"]
 
 
 def test_the_hook_on_the_databases_page_runs(postgresql):
