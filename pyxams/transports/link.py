@@ -12,7 +12,7 @@ import threading
 import time
 import weakref
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Sized
 
 from pyxams.errors import ConnectionLostError, Error, TransactionStateError
 from pyxams.transports.polling import Poll, poller
@@ -22,6 +22,7 @@ from pyxams.transports.sockets import open_socket
 _TICK = 0.05
 _LONGEST = 3600.0
 _CHUNK = 256 * 1024
+_LONG_BACKLOG = 200
 _QUICKACK: int | None = getattr(socket, "TCP_QUICKACK", None)
 _FULL = "a broker that is out of memory or disk space blocks its producers like this"
 
@@ -42,6 +43,8 @@ class Link:
         # Whether it failed by the broker's silence.
         self.timed_out = False
         self.postponed: deque[Callable[[], None]] = deque()
+        # What the broker sends with no window. While one is long nothing is read ahead, so TCP holds the rest back.
+        self.backlogs: dict[str, Sized] = {}
         # Gives whole frames to write, if any. The background thread calls it often, and it must not block.
         self.chore: Callable[[], bytes] = bytes
         # Set if the broker holds small writes back until the last is acknowledged, as Nagle's algorithm does.
@@ -252,7 +255,7 @@ class Link:
         seen = -1
         with contextlib.suppress(Error):
             while self.error is None:
-                if self._reading or seen != self._reads:
+                if self._reading or seen != self._reads or self._is_backed_up():
                     seen = self._reads
                     self._failed.wait(_TICK)
                 elif (self.postponed or readable(2000 * _TICK)) and seen == self._reads and not self._reading:
@@ -265,6 +268,10 @@ class Link:
                 self._sleep(_LONGEST)
         with self._writing:
             self._close_sockets()
+
+    def _is_backed_up(self) -> bool:
+        """Never during a write, since a broker that cannot answer stops reading."""
+        return any(len(each) > _LONG_BACKLOG for each in self.backlogs.copy().values()) and not self._writing.locked()
 
     def _beat(self, readable: Poll) -> None:
         beat, every, silence = self._heartbeat

@@ -15,6 +15,7 @@ import pyxams
 from pyxams.client.connection import transport_of
 from pyxams.transports.interface import Interest
 from tests.cli.conftest import COMMAND
+from tests.manager.shop import ROOT
 from tests.support import outside
 from tests.support.clients import take
 from tests.support.proxy import Proxy
@@ -169,30 +170,32 @@ def test_each_is_retried_once_through_kills(target, queue, dlq):
     )
 
 
+# Read here, since a fixture clears such variables.
+LONG = int(os.environ.get("PYXAMS_DEAD_LETTERS", 10_000))
 PEAK = """
-import resource, sys
+import sys
+from benchmarks.growth.probes import peak_mib
 from pyxams.cli import main
 main(sys.argv[1:])
-print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss, file=sys.stderr)
+print(peak_mib(), file=sys.stderr)
 """
 
 
 @pytest.mark.parametrize("transport", ["stomp", "openwire"])
 def test_a_long_queue_is_never_held_in_memory(new_broker, transport):
-    """`PYXAMS_DEAD_LETTERS=100000` for more."""
-    broker, count = new_broker(), int(os.environ.get("PYXAMS_DEAD_LETTERS", 10_000))
+    broker = new_broker()
     url, peaks = getattr(broker, f"{transport}_url"), []
-    for total, more in ((1000, 1000), (count, count - 1000)):
+    for total, more in ((1000, 1000), (LONG, LONG - 1000)):
         plant(broker, "ActiveMQ.DLQ", "orders", ["x" * 3000] * more)
         for action in ("list", "show"):
             command = [sys.executable, "-c", PEAK, "dead", action, url, "--json"]
-            with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.PIPE) as process:
+            with subprocess.Popen(command, cwd=ROOT, stdout=subprocess.PIPE, stderr=subprocess.PIPE) as process:
                 if action == "list":
                     assert json.load(process.stdout)[0]["count"] == total
                 else:
                     # A reader that is slow at first, as a pager is.
                     with contextlib.suppress(subprocess.TimeoutExpired):
-                        process.wait(2 * (total == count))
+                        process.wait(2 * (total == LONG))
                     assert sum(1 for _ in process.stdout) == total
-                peaks.append(int(process.stderr.read().split()[-1]))
-    assert max(peaks) - min(peaks) < 10_000, peaks
+                peaks.append(float(process.stderr.read().split()[-1]))
+    assert max(peaks) - min(peaks) < 10, peaks

@@ -155,6 +155,7 @@ def browse(
     else:
         wire.subscribe(subscription, headers, frames.append)
     try:
+        wire.link.backlogs[subscription] = frames
         # A wildcard that matches no queue never gets an end frame.
         if is_wildcard(queue) and not wire.link.wait(lambda: frames, min(1.0, wire.settings.timeout)):
             return
@@ -168,6 +169,7 @@ def browse(
         wire.abandon(subscription)
         raise
     finally:
+        wire.link.backlogs.pop(subscription, None)
         wire.unsubscribe(subscription)
 
 

@@ -2,12 +2,14 @@
 
 import contextlib
 import gc
+import time
 
 import pytest
 
 import pyxams
 from pyxams.transports.settings import ConnectionSettings
-from pyxams.transports.stomp.wire import dial
+from pyxams.transports.stomp.translation import Parcel
+from pyxams.transports.stomp.wire import Batch, dial
 from pyxams.transports.url import parse_url
 from tests.support import outside
 from tests.support.clients import branch, prepare, relay, take, take_bodies
@@ -174,3 +176,20 @@ def test_collecting_an_abandoned_browse_on_the_reading_thread_keeps_the_link(cla
         connection.session(transacted=False).send(f"{queue}_gc", "x")
     wait_for(lambda: len(wire.handlers) == 2)
     assert wire.link.error is None
+
+
+def test_a_browse_that_is_left_waiting_holds_the_broker_back_and_the_link_stays_usable(classic6, connect, queue):
+    body = "x" * 5000
+    outside.put(classic6, queue, [body] * 3000)
+    connection = connect(classic6, heartbeat=0.5, timeout=10)
+    wire, found = connection._transport()._wire, connection.session().browse(queue)
+    next(found)
+    # Longer than the silence that either side allows.
+    time.sleep(2)
+    assert [len(each) < 1000 for each in wire.link.backlogs.values()] == [True]
+    batch = Batch(wire)
+    for _ in range(3000):
+        batch.send(Parcel(f"destination:/queue/{queue}_more\n".encode(), body.encode()))
+    batch.run("more sends than the sockets hold")
+    assert sum(1 for _ in found) == 2999
+    assert len(outside.bodies(classic6, f"{queue}_more")) == 3000 and not wire.link.backlogs
