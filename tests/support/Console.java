@@ -13,7 +13,9 @@ public final class Console {
             MBeanServerConnection server = connector.getMBeanServerConnection();
             boolean artemis = arguments[1].equals("artemis");
             String pattern = artemis ? "*:queue=\"" + arguments[2] + "\",*" : "*:destinationName=" + arguments[2] + ",*";
-            ObjectName queue = server.queryNames(new ObjectName(pattern), null).iterator().next();
+            // Classic's producers and consumers have the queue's name too.
+            ObjectName queue = server.queryNames(new ObjectName(pattern), null).stream()
+                .filter(name -> name.getKeyProperty("endpoint") == null).findFirst().orElseThrow();
             for (CompositeData message : (CompositeData[]) server.invoke(queue, "browse", null, null)) {
                 Object id = artemis ? Long.valueOf(message.get("messageID").toString()) : message.get("JMSMessageID");
                 String[] signature = {artemis ? "long" : "java.lang.String"};
