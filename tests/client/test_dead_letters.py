@@ -1,5 +1,6 @@
 """What a dead letter says, and the verdicts outside a worker: in a listener and in a plain block."""
 
+import json
 import os
 import threading
 import time
@@ -76,6 +77,12 @@ def test_any_text_makes_a_cause_of_the_stated_size(text, times):
         "{{'api_key': '{}'}}",
         "GET /rates?access_token={}&x=1",
         "Authorization: Bearer {}",
+        "authorization: bearer {}",
+        "postgresql://shop@example.com:{}@db/shop",
+        "https://{}@tax/rates",
+        "https://{}:@tax/rates",
+        "password=a&{}",
+        '{{"password": "a\\" {}"}}',
         "x" * 985 + " mysql://shop:{}@db",
     ],
 )
@@ -93,6 +100,8 @@ def test_nor_one_that_pyxams_or_the_environment_was_given(monkeypatch, tmp_path)
     resources = {"db": "postgresql://shop:s%40fe@db/shop", "mq": {"url": "tcp://mq", "password": "bill"}}
     pyxams.TransactionManager("shop", resources, log=tmp_path / "log")
     assert secrecy.scrub("billing: s@fe s%40fe bill from-the-environment") == "billing: *** *** *** ***"
+    secrecy.remember(odd := "hun't\"\u00e9r22")
+    assert "r22" not in secrecy.scrub(f"{odd!r} {odd.encode()!r} {json.dumps(odd)}")
 
 
 @pytest.mark.parametrize("kind", ["classic", "artemis"])

@@ -4,7 +4,6 @@
 
 import contextlib
 import functools
-import logging
 import math
 import tempfile
 import threading
@@ -14,6 +13,7 @@ from typing import Any
 
 import jpype
 
+from pyxams import secrecy
 from pyxams.calls import ran
 from pyxams.contrib.jta import _forwarder
 from pyxams.errors import Error, TransactionStateError, UsageError
@@ -23,7 +23,7 @@ from pyxams.xa.codes import XAError
 from pyxams.xa.resource import XAResource
 from pyxams.xa.xid import Xid
 
-logger = logging.getLogger("pyxams.jta")
+logger = secrecy.logger("pyxams.jta")
 
 _loading = threading.Lock()
 

@@ -1,11 +1,12 @@
 """A job that runs when woken, on a thread that exists only while there is work."""
 
-import logging
 import threading
 import time
 from collections.abc import Callable
 
-logger = logging.getLogger("pyxams.manager")
+from pyxams import secrecy
+
+logger = secrecy.logger("pyxams.manager")
 
 _LINGER = 2.0
 

@@ -1,9 +1,9 @@
 """What surrounds the protocol when a transaction ends: who may end it, children, callbacks, and interrupts."""
 
 import contextlib
-import logging
 from collections.abc import Callable
 
+from pyxams import secrecy
 from pyxams.calls import NotRunBeforeCommitError, NotRunError, ran
 from pyxams.client import observer
 from pyxams.errors import (
@@ -22,7 +22,7 @@ from pyxams.manager.resources.holders import this_holder
 from pyxams.manager.transactions import current, enlisting, nesting
 from pyxams.manager.transactions.managed import Level, ManagedTransaction
 
-logger = logging.getLogger("pyxams.manager")
+logger = secrecy.logger("pyxams.manager")
 
 
 def check_may_end(level: Level, verb: str, wait: float | None, holder: object) -> None:
