@@ -8,7 +8,7 @@ from contextlib import AbstractContextManager
 from types import CodeType
 from typing import Any, Generic, TypeVar, cast
 
-from pyxams.errors import CannotCommitError, UsageError
+from pyxams.errors import CannotCommitError, Reject, Retry, UsageError
 
 _T = TypeVar("_T")
 _F = TypeVar("_F", bound=Callable[..., Any])
@@ -45,6 +45,23 @@ def ran(result: _T, role: str) -> _T:
         # Or Python would warn later, from wherever it is collected.
         result.close()
     raise NotRunError(f"{role} returned an awaitable or a generator ({type(result).__name__}); {_CURE}")
+
+
+def check_handler(function: object, role: str) -> None:
+    """One that cannot take a message would send the whole queue to the dead-letter queue."""
+    check_plain(function, role)
+    # A decorator may have copied the stated signature of what it wraps.
+    if (inspect.isfunction(function) or inspect.ismethod(function)) and not hasattr(function, "__signature__"):
+        try:
+            inspect.signature(function, follow_wrapped=False).bind(None)
+        except TypeError as error:
+            raise UsageError(f"{role} is called with one argument, the message: {error}") from None
+
+
+def handled(result: object, role: str) -> None:
+    """`ran` for a handler or listener. One that returns a `Reject` or `Retry` did not mean to commit."""
+    if result is not None and isinstance(ran(result, role), Reject | Retry):
+        raise cast(Exception, result)
 
 
 class Block(Generic[_T]):

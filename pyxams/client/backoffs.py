@@ -31,12 +31,12 @@ class BackOffs:
         """In the order in which they would come."""
         return [*(held for _, _, held in sorted(self._timed)), *self._parked]
 
-    def take_due(self, now: float, *, slowing: bool) -> list[list[Delivery]]:
-        due = []
-        while self._timed and self._timed[0][0] <= now:
-            due.append(heapq.heappop(self._timed)[2])
+    def take_due(self, now: float, most: int, *, slowing: bool) -> list[list[Delivery]]:
         while self._parked and not slowing:
-            due.append(self._parked.popleft())
+            heapq.heappush(self._timed, (now, next(self._order), self._parked.popleft()))
+        due: list[list[Delivery]] = []
+        while self._timed and self._timed[0][0] <= now and len(due) < most:
+            due.append(heapq.heappop(self._timed)[2])
         self.count -= len(due)
         return due
 

@@ -16,7 +16,7 @@ from enum import Enum
 
 from pyxams.calls import NotRunError
 from pyxams.client.dead_letters import Cause, cause_of, culprit
-from pyxams.client.redelivery import RedeliveryPolicy, back_off, has_default_tries, is_exhausted
+from pyxams.client.redelivery import RedeliveryPolicy, back_off, dead_letter_queue, has_default_tries, is_exhausted
 from pyxams.client.troubles import Trouble, trouble_of
 from pyxams.errors import Error, Reject, Retry, causes
 from pyxams.message.destination import Destination, Queue
@@ -80,7 +80,7 @@ class Blame:
     def note_failure(self, error: BaseException, *, of_a_resource: bool = True) -> "Blame":
         self.note(error)
         if trouble := trouble_of(error, of_a_resource=of_a_resource):
-            self.troubles.add(trouble)
+            self.troubles.add(Trouble.ELSEWHERE if trouble is Trouble.DOWN and not of_a_resource else trouble)
         return self
 
     def blame_on(self, error: BaseException) -> "Blame":
@@ -120,8 +120,8 @@ class History:
     fault: Verdict | None = None
     # Failures in a row that were a server's trouble.
     waits: int = 0
-    # The streak in which it first failed.
-    streak: int | None = None
+    # When it first failed under a handler.
+    first_failed: float | None = None
     # It may have killed a process, so each of its runs is noted beforehand.
     suspect: bool = False
     strikes: int = 0
@@ -150,18 +150,17 @@ class FailureLedger:
 class Streak:
     """The failures since the last success. Many different ones probably share a cause, such as a missing service."""
 
-    def __init__(self, patience: float) -> None:
-        self.number = 0
+    def __init__(self, policy: RedeliveryPolicy) -> None:
         self.members: set[Hashable] = set()
         self.tries = 0
-        self._patience = patience
-        self._began = self._last = self._slow_until = -math.inf
+        self._patience = policy.outage
+        # After so long with no try, none of its messages is left.
+        self._rest = 2 + back_off(policy, max(policy.max_redeliveries or 0, MOST_STRIKES))
+        self._last = self._slow_until = -math.inf
 
-    def add(self, key: Hashable, now: float) -> None:
-        if now - self._last > self._patience:
+    def add(self, key: Hashable, began: float, now: float) -> None:
+        if began - self._last > (self._rest if self.is_spent(now) else self._patience):
             self.end()
-        if not self.members:
-            self._began = now
         self._last = now
         if len(self.members) < _MANY:
             self.members.add(key)
@@ -170,13 +169,14 @@ class Streak:
         self.tries += self.is_slowing(now)
 
     def end(self) -> None:
-        self.number, self.members, self.tries, self._slow_until = self.number + 1, set(), 0, -math.inf
+        self.members, self.tries, self._slow_until = set(), 0, -math.inf
 
     def is_slowing(self, now: float) -> bool:
         return now < self._slow_until
 
-    def is_young(self, now: float) -> bool:
-        return now - self._began < self._patience
+    def is_spent(self, now: float) -> bool:
+        """It has lasted longer than an outage is allowed to."""
+        return -math.inf < self._slow_until <= now
 
     @property
     def pause(self) -> float:
@@ -204,10 +204,12 @@ class Docket:
         self.durable = durable
         self.policy = policy
         self.supervised = supervised
-        self.streak = Streak(policy.outage)
+        self.streak = Streak(policy)
         # Told of each dead letter.
         self.on_burial: list[Callable[[Message, History], None]] = []
         self._ledger = ledger
+        # When the latest run to succeed began. What the messages share was there at some time after that.
+        self._proven = -math.inf
         # Each subscriber to a topic has its own copy of a message, under the same id.
         self._scope: Hashable = (source, durable) if durable or isinstance(source, Queue) else object()
 
@@ -245,10 +247,13 @@ class Docket:
         delivery.history = history
         return history
 
-    def judge(self, message: Message, history: History | None, blame: Blame, *, alone: bool = True) -> History:
-        """With company in its transaction, a message cannot be the one that was rejected."""
+    def judge(
+        self, message: Message, history: History | None, blame: Blame, *, alone: bool = True, began: float = 0.0
+    ) -> History:
+        """With company in its transaction, a message cannot be the one that was rejected. A handler's run `began`."""
         fault, key, now = blame.fault(self.policy.never_retry), self._key(message), time.monotonic()
-        if fault is Verdict.REJECTED and not alone:
+        # A consumer of the dead-letter queue itself would get it back at once.
+        if fault is Verdict.REJECTED and (not alone or dead_letter_queue(self.policy, self.source) == self.source):
             fault = Verdict.MESSAGE
         if fault is Verdict.FATAL and not self.supervised:
             fault = Verdict.OUTAGE
@@ -260,13 +265,19 @@ class Docket:
             history.fault, history.due = fault, 0.0
             history.waits = history.waits + 1 if fault in (Verdict.CONFLICT, Verdict.OUTAGE) else 0
             if fault in (Verdict.MESSAGE, Verdict.FATAL):
-                self._count(key, history, blame, now)
+                if self.supervised:
+                    history.first_failed = now if history.first_failed is None else history.first_failed
+                    self._add_to_streak(key, began, now)
+                self._count(history, blame, now)
             elif fault is Verdict.REJECTED:
                 history.sentence = cause_of("rejected", blame.error)
             elif fault is Verdict.POSTPONED:
                 history.due = now + next(each.after for each in causes(blame.error) if isinstance(each, Retry))
             elif fault is Verdict.CONFLICT and history.waits > 1:
                 history.due = now + random.uniform(0.5, 1) * min(2.0, 0.005 * 2 ** min(history.waits, 10))
+            elif history.waits > 1 and blame.troubles == {Trouble.ELSEWHERE}:
+                # Other messages may not need that server.
+                history.due = now + min(30.0, 0.1 * 2 ** min(history.waits, 10))
             elif history.waits > _WAITS_IN_PLACE and blame.troubles & {Trouble.FULL, Trouble.READ_ONLY}:
                 history.due = now + 30
         return history
@@ -280,7 +291,8 @@ class Docket:
         history.sentence = cause_of(f"{what} {history.strikes} times", None, kind=kind, text=text)
         return True
 
-    def succeeded(self, deliveries: Iterable[Delivery]) -> None:
+    def succeeded(self, deliveries: Iterable[Delivery], began: float) -> None:
+        self._proven = max(self._proven, began)
         if self.streak.members:
             with self._ledger.lock:
                 if self.streak.is_slowing(time.monotonic()):
@@ -306,8 +318,8 @@ class Docket:
     def _key(self, message: Message) -> Hashable:
         return self._scope, message.destination, message.id
 
-    def _count(self, key: Hashable, history: History, blame: Blame, now: float) -> None:
-        if self.supervised and self._is_shared(key, history, now):
+    def _count(self, history: History, blame: Blame, now: float) -> None:
+        if self.streak.is_slowing(now):
             history.due = PARKED
         elif blame.fatality and history.fault is Verdict.FATAL:
             history.strikes, history.fatality, history.suspect = history.strikes + 1, blame.fatality, True
@@ -323,11 +335,9 @@ class Docket:
             history.failures += 1
             history.sentence = cause_of(f"rolled back {history.failures} times", blame.error)
 
-    def _is_shared(self, key: Hashable, history: History, now: float) -> bool:
+    def _add_to_streak(self, key: Hashable, began: float, now: float) -> None:
         streak = self.streak
-        streak.add(key, now)
-        if history.streak is None:
-            history.streak = streak.number
+        streak.add(key, began, now)
         if streak.tries == 1 and streak.is_slowing(now):
             log.warning(
                 "%d different messages from %s have failed in a row, so its handler tries one at a time, and counts no "
@@ -336,11 +346,12 @@ class Docket:
                 self.source,
                 self.policy.outage,
             )
-        return streak.is_slowing(now)
 
     def _may_be_a_quiet_outage(self, history: History, blame: Blame, now: float) -> bool:
         """A queue with few messages never shows many failures. Those who chose their number of tries get just that."""
-        if history.streak != self.streak.number or not self.streak.is_young(now) or blame.error is None:
+        if (since := history.first_failed) is None or blame.error is None:
+            return False
+        if self._proven >= since or now - since >= self.policy.outage or self.streak.is_spent(now):
             return False
         raised = culprit(blame.error)
         is_bug = isinstance(raised, _PLAIN_BUGS) or any(

@@ -9,7 +9,7 @@ from collections.abc import Iterable, Sequence
 
 from pyxams.client.backoffs import BackOffs
 from pyxams.client.dead_letters import Cause, dead_letter
-from pyxams.client.failures import PARKED, Blame, Docket, History
+from pyxams.client.failures import PARKED, Blame, Docket, History, Verdict
 from pyxams.client.gaps import HIDDEN, Gap
 from pyxams.errors import Error
 from pyxams.message.destination import Queue
@@ -35,6 +35,8 @@ class Feed:
         self._arrived: deque[Delivery] = deque()
         self._ready: deque[Delivery] = deque()
         self._delayed = BackOffs()
+        # The last to end its back-off, until another message has been taken or asked for.
+        self._released: Delivery | None = None
         # The messages that wait behind one of their group, which is in back-off or on its way back.
         self._groups: dict[str | None, list[Delivery]] = {}
         self._gaps: dict[str | None, Gap] = {}
@@ -85,7 +87,7 @@ class Feed:
                 self._subscription.starved()
             left = min(deadline, due) - time.monotonic()
             link.wait(lambda: self._arrived or self._stirred, None if left == math.inf else max(0.0, left))
-            late = time.monotonic() >= deadline
+            late, self._released = time.monotonic() >= deadline, None
         return False
 
     def peek(self) -> Delivery | None:
@@ -98,6 +100,8 @@ class Feed:
             if self.closed or not self._ready or (only is not None and only is not self._ready[0]):
                 return None
             self._lent += 1
+            if self._ready[0] is not self._released:
+                self._released = None
             return self._ready.popleft()
 
     def put_back(self, delivery: Delivery) -> None:
@@ -210,8 +214,11 @@ class Feed:
         return [*self._ready, *self._arrived.copy(), *(each for held in self._delayed.all() for each in held)]
 
     def _is_waiting(self, history: History | None) -> bool:
-        if history is None or history.due <= (now := time.monotonic()):
+        if history is None:
             return False
+        if history.due <= (now := time.monotonic()):
+            # However short a wait it asked for, it lets another go first.
+            return history.fault is Verdict.POSTPONED and history.due > 0
         return history.due != PARKED or self.docket.streak.is_slowing(now)
 
     def _group_of(self, message: Message) -> str | None:
@@ -261,8 +268,7 @@ class Feed:
             with self._lock:
                 self._note_idleness()
                 if self._delayed.count:
-                    slowing = self.docket.streak.is_slowing(now := time.monotonic())
-                    self._release(self._delayed.take_due(now, slowing=slowing))
+                    self._release_due()
                 unsound = self._next_unsound()
                 if unsound is not None:
                     self._lent += 1
@@ -320,6 +326,13 @@ class Feed:
             if group is not None:
                 self._groups[group] = held
         return waiting
+
+    def _release_due(self) -> None:
+        """A handler gets them in turns with new messages, or enough of them would keep it from any."""
+        most = int(self._released is None) if self.docket.supervised else self._delayed.count
+        slowing = self.docket.streak.is_slowing(now := time.monotonic())
+        if self._release(due := self._delayed.take_due(now, most, slowing=slowing)):
+            self._released = due[0][0]
 
     def _release(self, waited: list[list[Delivery]]) -> bool:
         """Those behind the first may have waits of their own."""

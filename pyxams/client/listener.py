@@ -1,11 +1,11 @@
 """A consumer's callback, and the settling of each message by how the call ends."""
 
 import contextlib
-import logging
 import threading
 from collections.abc import Callable
 
-from pyxams.calls import ran
+from pyxams import secrecy
+from pyxams.calls import handled
 from pyxams.client import observer
 from pyxams.client.acknowledger import Acknowledger
 from pyxams.client.context import TransactionContext
@@ -16,8 +16,9 @@ from pyxams.client.trial import Court, Trial
 from pyxams.errors import Error
 from pyxams.message.message import Message
 from pyxams.transports.interface import Delivery
+from pyxams.transports.settings import ConnectionSettings
 
-log = logging.getLogger("pyxams.client")
+log = secrecy.logger("pyxams.client")
 
 # A listener has no timeout. After this long, a suspect that is to run alone waits for it no more.
 _LONGEST_RUN = 300.0
@@ -30,12 +31,12 @@ class Listener:
         self,
         callback: Callable[[Message], object],
         docket: Docket,
-        name: str,
+        settings: ConnectionSettings,
         context: TransactionContext | Acknowledger,
         turn: threading.Lock,
     ) -> None:
         self._callback = callback
-        self._court = Court(docket, FileNotes(name), _LONGEST_RUN, log)
+        self._court = Court(docket, FileNotes(settings.name), settings.client_id, _LONGEST_RUN, log)
         self._context = context
         self._turn = turn
 
@@ -70,7 +71,7 @@ class Listener:
 
     def _handle(self, message: Message) -> None:
         with watcher.handling(message) if (watcher := observer.current) else contextlib.nullcontext():
-            ran(self._callback(message), "the listener")
+            handled(self._callback(message), "the listener")
         if not isinstance(self._context, Acknowledger):
             self._context.commit_local()
         elif self._context.automatic:

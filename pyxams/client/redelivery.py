@@ -39,8 +39,10 @@ class RedeliveryPolicy:
             if not isinstance(value, int | float) or not least <= value < math.inf:
                 raise UsageError(f"{name} is a number from {least} up, not {value!r}")
             pasted.warn_of_milliseconds(name, value * (name != "multiplier"))
-        if not isinstance(destination.target(self.dead_letter_queue), Queue):
+        if not isinstance(queue := destination.target(self.dead_letter_queue), Queue):
             raise UsageError("dead_letter_queue must be a queue: a topic with no subscriber would drop the message")
+        if queue.name == _SOURCE:
+            raise UsageError(f'dead_letter_queue="{_SOURCE}" is the source itself; write "DLQ.{_SOURCE}"')
         given: object = self.never_retry
         classes = tuple(given) if isinstance(given, tuple | list | set | frozenset) else (given,)
         if not all(isinstance(each, type) and issubclass(each, Exception) for each in classes):

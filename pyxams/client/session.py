@@ -7,7 +7,7 @@ import time
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any, Self, Unpack
 
-from pyxams.calls import Block, check_plain
+from pyxams.calls import Block, check_handler
 from pyxams.client import observer
 from pyxams.client.acknowledger import Acknowledger
 from pyxams.client.compose import NOTHING, body_of, compose, copy_of, deadline_of
@@ -141,11 +141,11 @@ class Session:
         docket = Docket(interest.destination, durable, policy, self._ledger, supervised=listener is not None)
         if listener is None:
             return self._subscribe(interest, docket)
-        check_plain(listener, "a listener")
+        check_handler(listener, "a listener")
         if isinstance(self._context, TransactionContext) and not self._context.allows_local:
             raise UsageError("a listener would run outside any branch; use TransactionManager.consume")
-        name = self._dialer.settings.name
-        return self._subscribe(interest, docket, Listener(listener, docket, name, self._context, self._listeners_turn))
+        calling = Listener(listener, docket, self._dialer.settings, self._context, self._listeners_turn)
+        return self._subscribe(interest, docket, calling)
 
     def browse(self, queue: str | Queue, *, selector: str | None = None) -> Iterator[Message]:
         """Iterate over a queue without consuming. The broker may leave messages out, so absence proves nothing."""

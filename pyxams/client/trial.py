@@ -23,7 +23,9 @@ _LONGEST_PAUSE = 5.0
 class Court:
     """What the threads of one handler share. A run that passes `seconds` is taken to be stuck."""
 
-    def __init__(self, docket: Docket, notes: Notes, seconds: float, logger: logging.Logger) -> None:
+    def __init__(
+        self, docket: Docket, notes: Notes, client_id: str | None, seconds: float, logger: logging.Logger
+    ) -> None:
         self.docket = docket
         self.seconds = seconds
         self.logger = logger
@@ -31,6 +33,8 @@ class Court:
         self.turn = threading.Lock()
         self.next_try = 0.0
         self._notes = notes
+        # Each durable subscriber has its own copy of a message.
+        self._subscriber = docket.durable and (client_id, docket.durable)
         self._warned = False
         docket.on_burial.append(lambda message, history: self.write(message, None) if history.suspect else None)
 
@@ -42,7 +46,7 @@ class Court:
         self._safely(lambda: self._notes.write(key, note) if note and note.strikes else self._notes.erase(key))
 
     def _key(self, message: Message) -> str:
-        names = (str(self.docket.source), self.docket.durable, str(message.destination), message.id)
+        names = (str(self.docket.source), self._subscriber, str(message.destination), message.id)
         return hashlib.sha256(ascii(names).encode()).hexdigest()[:32]
 
     def _safely(self, call: Callable[[], _T]) -> _T | None:
@@ -64,7 +68,7 @@ class Trial:
         self._stopping = stopping
         self._has_turn = False
         self._noted: Delivery | None = None
-        self._pause = 0.0
+        self._began = self._pause = 0.0
 
     def begin(self, feed: Feed) -> Delivery | None:
         """The next delivery, if it may run now. `end` must follow."""
@@ -75,6 +79,7 @@ class Trial:
         else:
             admitted = self._admit(feed, delivery)
         if admitted and feed.transport.link.error is None:
+            self._began = time.monotonic()
             return delivery
         self.end(feed, (), None)
         return None
@@ -86,7 +91,7 @@ class Trial:
                 return self._fail(feed, deliveries, blame)
             if deliveries:
                 self._pause = 0.0
-                self._docket.succeeded(deliveries)
+                self._docket.succeeded(deliveries, self._began)
                 if self._noted is not None:
                     self._noted.history.strikes = 0
             return None
@@ -170,7 +175,7 @@ class Trial:
                 delivery.history = delivery.history or History()
             return Verdict.OUTAGE if blame.fault() is Verdict.OUTAGE else Verdict.SPARED
         [delivery] = deliveries
-        delivery.history = history = self._docket.judge(delivery.message, delivery.history, blame)
+        delivery.history = history = self._docket.judge(delivery.message, delivery.history, blame, began=self._began)
         if history.suspect and self._docket.policy.max_redeliveries is not None:
             self._noted = delivery
         # Before a burial, which erases the note.

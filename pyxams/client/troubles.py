@@ -12,6 +12,8 @@ from pyxams.xa.codes import XAError
 class Trouble(Enum):
     # Out of reach, or out of connections.
     DOWN = auto()
+    # The same, by the application's word alone, so it may be a server that is not in the transaction.
+    ELSEWHERE = auto()
     FULL = auto()
     READ_ONLY = auto()
     # With another transaction: a deadlock, a serialization failure, a lock that did not come free.

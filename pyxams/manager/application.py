@@ -7,10 +7,12 @@ from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager
 from contextvars import ContextVar
 
+from pyxams.client.redelivery import dead_letter_queue
 from pyxams.errors import ConnectionLostError, StorageError, UsageError
 from pyxams.manager.obstacles import needs_a_person
 from pyxams.manager.workers.consume import Consumption
 from pyxams.manager.workers.job import Job
+from pyxams.message.destination import Queue, covers
 
 logger = logging.getLogger("pyxams.consume")
 
@@ -23,9 +25,15 @@ _loading = ContextVar("pyxams_loading", default=False)
 
 
 def add(jobs: list[Job], job: Job) -> None:
-    durable = job.interest.durable
-    if durable and any((each.resource, each.interest.durable) == (job.resource, durable) for each in jobs):
+    source, durable = job.interest.destination, job.interest.durable
+    rivals = [each.interest for each in jobs if each.resource == job.resource]
+    if durable and any(each.durable == durable for each in rivals):
         raise UsageError(f"another handler has the durable subscription {durable!r}; give each its own")
+    if isinstance(source, Queue):
+        if any((each.destination, each.selector) == (source, job.interest.selector) for each in rivals):
+            raise UsageError(f"another handler has {source}, and each would get only some of its messages")
+        if job.policy.max_redeliveries is not None and covers(source, dead_letter_queue(job.policy, source)):
+            raise UsageError(f"the handler of {source} would get its own dead letters; set another dead_letter_queue")
     jobs.append(job.starting_narrow())
 
 

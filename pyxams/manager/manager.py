@@ -236,6 +236,8 @@ class TransactionManager:
                 redelivery=redelivery,
                 timeout=timeout,
             )
+            if any(each.jobs is self._jobs for each in list(self._consumptions)):
+                raise UsageError("run has begun, and would never call this handler; declare it before")
             application.add(self._jobs, checked)
             sigterm.watch(self)
             return function
@@ -322,7 +324,7 @@ class TransactionManager:
     def _run(self, grace: float, stop: threading.Event | None, watch: application.Watch) -> None:
         if not self._jobs:
             raise UsageError("there is nothing to run; decorate a function with @tm.handler")
-        with self._consuming(list(self._jobs), stop, grace) as consumption, contextlib.ExitStack() as stack:
+        with self._consuming(self._jobs, stop, grace) as consumption, contextlib.ExitStack() as stack:
             stack.enter_context(watch(consumption))
             if not self._is_open():
                 stack.callback(self.close)
@@ -334,6 +336,8 @@ class TransactionManager:
     def _consuming(self, jobs: list[Job], stop: threading.Event | None, grace: float | None) -> Iterator[Consumption]:
         if self._is_open() and self._innermost() is not None:
             raise TransactionStateError("a worker begins transactions of its own; start it outside any")
+        if stop is not None and not hasattr(stop, "is_set"):
+            raise UsageError(f"stop is a threading.Event, not {type(stop).__name__}")
         consumption = Consumption(jobs, stop, None if grace is None else settings.seconds("grace", grace))
         self._consumptions.add(consumption)
         try:

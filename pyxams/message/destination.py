@@ -67,6 +67,11 @@ def is_wildcard(destination: Destination) -> bool:
     return any(part == "*" or part.endswith(">") for part in destination.name.split("."))
 
 
+def covers(pattern: Queue, queue: Destination) -> bool:
+    """Whether a consumer of the one, which may be a wildcard, gets what is sent to the other."""
+    return isinstance(queue, Queue) and fits(pattern.name.split("."), queue.name.split("."), one="*", many=">")
+
+
 def fits(pattern: list[str], words: list[str], *, one: str, many: str) -> bool:
     """Whether a name's words match a pattern's, where `one` stands for a word and `many` for any number of them."""
     reached = {0}

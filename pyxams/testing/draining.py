@@ -18,6 +18,8 @@ def drain(tm: TransactionManager, *handlers: Callable[[Any], object], timeout: f
     They run on this thread, each message in its transaction. An error of a handler, `Reject` and `Retry` too, rolls
     back and is raised here, and its message stays on the queue. The manager is opened if need be, and closed again.
     """
+    if not isinstance(tm, TransactionManager):
+        raise UsageError(f"drain takes a TransactionManager first, not {type(tm).__name__}")
     jobs = [job for job in jobs_of(tm) if not handlers or job.handler in handlers]
     if not jobs or any(all(job.handler != each for job in jobs) for each in handlers):
         raise UsageError("drain runs functions that are decorated with this manager's @tm.handler")

@@ -101,10 +101,10 @@ def play(count, behave, **policy):
             assert now < 3600, "it never drains"
             line.remove(delivery)
             if (blame := behave(delivery.message.body, now)) is None:
-                docket.succeeded([delivery])
+                docket.succeeded([delivery], now)
                 ended[delivery.message.body] = (True, now)
                 continue
-            delivery.history = docket.judge(delivery.message, delivery.history, blame)
+            delivery.history = docket.judge(delivery.message, delivery.history, blame, began=now)
             if delivery.history.sentence:
                 ended[delivery.message.body] = (False, now)
             else:
@@ -164,3 +164,48 @@ def test_no_message_is_dead_lettered_before_it_has_had_its_own_failures(scripts,
     for number, script in enumerate(scripts):
         ran = script[: len(script) - len(left[number])]
         assert ended[number][0] or (sum(isinstance(each, KeyError) for each in ran) > limit and ran[-1] not in NOBODYS)
+
+
+class Clocked:
+    """A docket with the default policy, and runs at given times."""
+
+    def __init__(self, monkeypatch):
+        monkeypatch.setattr(failures, "time", SimpleNamespace(monotonic=lambda: self.now))
+        self.docket = Docket(ORDERS, None, pyxams.RedeliveryPolicy(), FailureLedger(), supervised=True)
+        self.now = 0.0
+
+    def fail(self, name, error, until):
+        """Every two seconds. Gives whether it was sentenced."""
+        message = pyxams.Message(body="", destination=ORDERS, id=name)
+        while self.now < until:
+            self.now += 2
+            if self.docket.judge(message, None, failing(error), began=self.now).sentence:
+                return True
+        return False
+
+
+@pytest.mark.parametrize(("began", "sentenced"), [(1, False), (3, True)])
+def test_only_a_success_that_began_after_a_failure_speaks_against_the_message(monkeypatch, began, sentenced):
+    runs = Clocked(monkeypatch)
+    runs.fail("order", OSError(), until=2)
+    runs.docket.succeeded([], began)
+    assert runs.fail("order", OSError(), until=60) is sentenced
+
+
+@pytest.mark.parametrize("earlier", [1, 5])
+def test_bad_messages_that_are_gone_do_not_shorten_the_time_for_an_outage(monkeypatch, earlier):
+    runs = Clocked(monkeypatch)
+    for number in range(earlier):
+        runs.fail(str(number), KeyError(), until=runs.now + 1)
+    assert all(runs.fail(str(number), KeyError(), until=1000) for number in range(earlier))
+    runs.now += 100
+    assert not runs.fail("order", OSError(), until=runs.now + 110)
+    assert runs.fail("order", OSError(), until=runs.now + 20)
+
+
+def test_nothing_is_rejected_straight_back_to_where_it_is():
+    dlq = pyxams.Queue("ActiveMQ.DLQ")
+    docket = Docket(dlq, None, pyxams.RedeliveryPolicy(), FailureLedger(), supervised=True)
+    assert not docket.judge(pyxams.Message(body="", destination=dlq, id="1"), None, failing(pyxams.Reject())).sentence
+    with pytest.raises(pyxams.UsageError, match="the source itself"):
+        pyxams.RedeliveryPolicy(dead_letter_queue="{queue}")

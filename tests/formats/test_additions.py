@@ -62,7 +62,7 @@ def test_the_note_of_a_suspect_is_found_under_its_key(tmp_path, state_home, kept
     orders = pyxams.Queue("orders")
     docket = Docket(orders, None, pyxams.RedeliveryPolicy(), FailureLedger(), supervised=True)
     with pyxams.TransactionManager("sample", {}, log=tmp_path / "log") as tm:
-        court = Court(docket, LogNotes(runtime_of(tm).log.ledger, "sample"), 1, logging.getLogger())
+        court = Court(docket, LogNotes(runtime_of(tm).log.ledger, "sample"), None, 1, logging.getLogger())
         note = court.read(pyxams.Message(body="", destination=orders, id="ID:sample:1"))
     assert note == (3, "ConnectionLost", "the server closed it")
 

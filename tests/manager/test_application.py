@@ -33,6 +33,8 @@ def test_it_opens_the_manager_runs_every_handler_and_closes_it(make_shop):
     shop.put()
     with running(tm.run):
         wait_for(lambda: len(shop.rows()) == 2)
+        with pytest.raises(pyxams.UsageError, match="run has begun"):
+            tm.handler("mq", "late")(print)
     assert shop.settled() == {"orders": [], "rows": ["one", "paid one"], "invoices": []}
     with pytest.raises(pyxams.TransactionStateError, match="not open"):
         tm.begin()
@@ -47,11 +49,17 @@ def test_mistakes_are_raised_where_the_handler_is_declared(tmp_path):
     with pytest.raises(pyxams.UsageError, match="nothing to run"):
         tm.run()
     tm.handler("mq", "topic://t", durable="taken")(print)
+    tm.handler("mq", "taken")(print)
     for resource, source, function, options in [
         ("db", "q", print, {}),
         ("broker", "q", print, {}),
         ("mq", "a,b", print, {}),
         ("mq", "q", coroutine, {}),
+        ("mq", "q", lambda: None, {}),
+        ("mq", "q", lambda self, order: None, {}),
+        ("mq", "taken", print, {}),
+        ("mq", "ActiveMQ.DLQ", print, {}),
+        ("mq", "q.>", print, {"redelivery": pyxams.RedeliveryPolicy(dead_letter_queue="{queue}.dead")}),
         ("mq", "q", print, {"prefetch": 0}),
         ("mq", "q", print, {"timeout": -1}),
         ("mq", "q", print, {"redelivery": 3}),
@@ -61,7 +69,7 @@ def test_mistakes_are_raised_where_the_handler_is_declared(tmp_path):
     ]:
         with pytest.raises(pyxams.UsageError):
             tm.handler(resource, source, **options)(function)
-    for options in ({"grace": -1}, {"http": "8080"}):
+    for options in ({"grace": -1}, {"http": "8080"}, {"stop": True}):
         with pytest.raises(pyxams.UsageError):
             tm.run(**options)
     assert list(tmp_path.iterdir()) == []
@@ -220,6 +228,22 @@ def test_past_the_grace_time_a_transaction_rolls_back_and_can_do_no_more(make_sh
     assert (shop.settled(), dead(shop)) == ({**UNTOUCHED, "orders": []}, {})
 
 
+def test_one_that_is_in_a_callback_at_the_grace_time_does_not_commit_later(make_shop):
+    shop, inside, statuses = make_shop("sqlite"), threading.Event(), []
+    shop.put()
+    tm = shop.open()
+
+    @tm.handler("mq", shop.orders, redelivery=policy(shop, 0))
+    def bill(order):
+        handle(tm, order.body, shop.invoices)
+        tm.current().before_completion(lambda: inside.set() or time.sleep(1.5))
+        tm.current().after_completion(statuses.append)
+
+    with running(tm.run, grace=0.1):
+        assert inside.wait(30)
+    assert (wait_for(lambda: statuses), shop.settled(), dead(shop)) == (["rolled-back"], UNTOUCHED, {})
+
+
 THREADS = """
 import threading, time
 tm = pyxams.TransactionManager("shop", {"mq": url}, log=log)
@@ -252,15 +276,17 @@ def test_sigterm_lets_a_transaction_finish_on_any_thread_and_still_ends_the_proc
     ("setup", "status"),
     [
         ("tm.open()", -signal.SIGTERM),
+        ("tm.open(); time.sleep = lambda _: sum(range(10**12))", -signal.SIGTERM),
         ("signal.signal(15, lambda *_: sys.exit(7)); tm.open()", 7),
         ("tm.open(); before = signal.signal(15, lambda *details: (before(*details), sys.exit(7)))", 7),
     ],
-    ids=["no handler", "its own", "one that chains"],
+    ids=["no handler", "in a call to C", "its own", "one that chains"],
 )
 def test_with_no_worker_sigterm_does_what_it_would_without_a_manager(spawn, log, setup, status):
     script = (
         f"import signal, time\ntm = pyxams.TransactionManager('shop', {{}}, log=log)\n{setup}\nprint(1)\ntime.sleep(99)"
     )
     program = spawn(script, log=log.url)
+    time.sleep(0.1)
     program.terminate()
     assert program.wait(4) == status

@@ -2,6 +2,7 @@
 
 import collections
 import contextlib
+import socket
 import threading
 import time
 
@@ -384,3 +385,82 @@ def test_a_list_is_one_call_and_its_bad_message_fails_alone(make_shop, shared_br
         wait_for(lambda: len(shop.rows()) == 40)
     assert (shop.settled(), dead(shop)) == (done(numbers(40)), {"bad": "pyxams.Reject"})
     assert max(map(len, calls)) == 10 and calls.count(["bad"]) == 1
+
+
+@TRANSPORTS
+@pytest.mark.parametrize("prefetch", [1, 100])
+def test_a_run_of_bad_messages_does_not_slow_the_good_ones_behind_it_again_and_again(make_shop, transport, prefetch):
+    shop, runs = make_shop("sqlite", transport=transport), []
+    shop.put(*(f"bad {number}" for number in range(12)), *numbers(30))
+
+    def before(order):
+        runs.append(order.body)
+        int(order.body)
+
+    with consuming(shop, shop.open(), before, redelivery=policy(shop, 6, delay=0.5), prefetch=prefetch):
+        wait_for(lambda: len(shop.rows()) == 30)
+    assert runs.index("29") - runs.index("0") < 4 * 30
+
+
+@TRANSPORTS
+@pytest.mark.parametrize(("count", "after"), [(30, 0.05), (1, 0)])
+def test_postponed_messages_never_keep_out_the_one_that_they_wait_for(make_shop, transport, count, after):
+    shop, rates = make_shop("sqlite", transport=transport), threading.Event()
+    shop.put(*numbers(count), "rates")
+
+    def before(order):
+        if order.body == "rates":
+            rates.set()
+        elif not rates.wait(0.01):
+            raise pyxams.Retry(after=after)
+
+    with consuming(shop, shop.open(), before, prefetch=1):
+        wait_for(lambda: len(shop.rows()) == count + 1)
+    assert shop.settled() == done([*numbers(count), "rates"])
+
+
+def test_a_server_that_only_some_messages_need_holds_up_no_others(make_shop):
+    shop, back = make_shop("sqlite"), threading.Event()
+    shop.put("tenant", "good")
+
+    def before(order):
+        if order.body == "tenant" and not back.is_set():
+            psycopg.connect(host="127.0.0.1", port=closed.getsockname()[1])
+
+    with socket.socket() as closed:
+        closed.bind(("127.0.0.1", 0))
+        with consuming(shop, shop.open(), before, redelivery=policy(shop, 0)):
+            assert wait_for(shop.rows) == ["good"]
+            back.set()
+            wait_for(lambda: len(shop.rows()) == 2)
+    assert dead(shop) == {}
+
+
+def test_a_message_that_its_handler_has_committed_is_no_failure(make_shop, caplog):
+    shop = make_shop("sqlite")
+    shop.put(*numbers(10))
+    tm = shop.open()
+
+    def bill(order):
+        handle(tm, order.body, shop.invoices)
+        tm.current().commit()
+
+    with consuming(shop, tm, handler=bill):
+        wait_for(lambda: len(shop.rows()) == 10)
+    assert shop.settled() == done(numbers(10)) and "failed in a row" not in caplog.text
+
+
+def test_a_verdict_that_is_returned_counts_as_raised_and_no_password_is_logged(make_shop, caplog):
+    shop = make_shop("sqlite")
+    shop.put("returned", "raised")
+    tm = shop.open()
+
+    def bill(order):
+        handle(tm, order.body, shop.invoices)
+        if order.body == "raised":
+            raise OSError("cannot reach postgresql://shop:hunter2@db")
+        return pyxams.Reject("no")
+
+    with consuming(shop, tm, handler=bill, redelivery=policy(shop, 0)):
+        assert gather_dead(shop, 2) == {"returned": "pyxams.Reject", "raised": "OSError"}
+    assert shop.rows() == [] and "OSError: cannot reach" in caplog.text and "hunter2" not in caplog.text

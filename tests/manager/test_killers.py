@@ -1,12 +1,17 @@
 """A message that takes its process with it."""
 
 import json
+import logging
 import os
 import subprocess
 import sys
 
 import pytest
 
+import pyxams
+from pyxams.client.failures import Docket, FailureLedger
+from pyxams.client.notes import FileNotes, Note
+from pyxams.client.trial import Court
 from tests.manager.shop import ROOT
 from tests.manager.working import consuming, dead, done, policy
 from tests.support.waiting import wait_for
@@ -113,3 +118,12 @@ def test_a_worker_that_has_not_died_makes_no_note_even_of_its_failures(make_shop
         wait_for(lambda: len(shop.rows()) == 30)
     assert shop.log.query("select name from sqlite_master where name = 'pyxams_attempts'") == []
     assert list(state_home.glob("pyxams/*.attempts")) == []
+
+
+def test_durable_subscribers_do_not_count_each_others_notes(state_home):
+    prices = pyxams.Topic("prices")
+    docket = Docket(prices, "audit", pyxams.RedeliveryPolicy(), FailureLedger(), supervised=True)
+    ours, theirs = (Court(docket, FileNotes("shop"), client, 1, logging.getLogger()) for client in ("ours", "theirs"))
+    price = pyxams.Message(body="", destination=prices, id="1")
+    ours.write(price, note := Note(4, "ProcessDied", ""))
+    assert (ours.read(price), theirs.read(price)) == (note, None)

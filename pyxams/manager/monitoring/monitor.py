@@ -50,7 +50,7 @@ class _Probe:
 
 
 class Monitor:
-    """Without `probing` it only counts."""
+    """Without `probing` it asks no server until a handler is overdue."""
 
     def __init__(self, consumption: Consumption, *, probing: bool) -> None:
         self._consumption = consumption
@@ -69,8 +69,9 @@ class Monitor:
     def report(self, *, doubts: bool = False) -> Report:
         """It waits for no server, except for `doubts`."""
         consumption, now = self._consumption, time.monotonic()
-        report = Report(reachable={name: probe.is_up for name, probe in self._started_probes().items()})
         workers = consumption.workers
+        self._probing |= any(each.deadline < now for each in workers)
+        report = Report(reachable={name: probe.is_up for name, probe in self._started_probes().items()})
         if consumption.is_stopping():
             report.idle.append("it is stopping")
         elif sum(each.has_started for each in workers) < sum(job.concurrency for job in consumption.jobs):

@@ -72,6 +72,7 @@ class NamedBroker(NamedResource):
     def __init__(self, name: str, settings: BrokerSettings, before_work: Callable[[PooledSession], None]) -> None:
         super().__init__(name)
         self.url = settings.url
+        self.client_id: str | None = settings.options.get("client_id")
         # Of the workers' messages, which go from thread to thread.
         self.failures = FailureLedger()
         self._options = dict(settings.options)
@@ -170,7 +171,7 @@ class NamedBroker(NamedResource):
         return pooled
 
     def _place(self, reserve: bool) -> _Carrier:
-        if self._carriers and self._options.get("client_id"):
+        if self._carriers and self.client_id:
             # A broker lets only one connection have it.
             return self._carriers[0]
         shared = [each for each in self._carriers if each.sessions and not each.reserved]

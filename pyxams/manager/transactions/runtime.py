@@ -7,6 +7,7 @@ import time
 
 from pyxams.errors import Error
 from pyxams.manager.commit.site import NamedResource, Site
+from pyxams.manager.commit.states import Status
 from pyxams.manager.config.settings import BrokerSettings, DatabaseSettings, ResourceSettings, Settings, seconds
 from pyxams.manager.log.log import Log
 from pyxams.manager.recovery.background import Background
@@ -54,10 +55,12 @@ class Runtime(Site):
         if not managed.lock.acquire(timeout=0.1):
             return False
         try:
+            if managed.status is Status.ACTIVE:
+                # Also during the callbacks before a commit, which then rolls back.
+                managed.top.doom, managed.blame.spared = MarkedError(reason), True
             if managed.claimant is not None:
                 return False
-            managed.top.doom = MarkedError(reason)
-            managed.evicted = managed.blame.spared = True
+            managed.evicted = True
             _roll_back(managed)
             return True
         finally:

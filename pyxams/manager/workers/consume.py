@@ -56,9 +56,13 @@ class Consumption:
         if self._grace is not None:
             self._deadline = min(self._deadline, time.monotonic() + self._grace)
         while waiting := self._unfinished():
+            if self._grace is not None:
+                # More time would not let these commit.
+                overdue = (worker for worker in waiting if worker.deadline < time.monotonic())
+                self._evicted.update(worker for worker in overdue if worker.evict("it is past its timeout"))
             if (late := time.monotonic() - self._deadline) > 0:
                 reason = f"it was still running {self._grace:g} s after the worker was told to stop"
-                self._evicted.update(worker for worker in waiting if worker.evict(reason))
+                self._evicted.update(worker for worker in self._unfinished() if worker.evict(reason))
                 if late > _LAST_COMMIT:
                     return
             self.workers[waiting[0]].join(0.05)

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
-from pyxams.calls import check_plain
+from pyxams.calls import check_handler
 from pyxams.client.redelivery import RedeliveryPolicy
 from pyxams.client.session import interest_in
 from pyxams.errors import UsageError
@@ -58,7 +58,7 @@ def check(
     for key, value, most in (("concurrency", concurrency, 1000), ("batch_size", batch_size, 10_000)):
         if type(value) is not int or not 1 <= value <= most:
             raise UsageError(f"{key} is a whole number from 1 to {most}, not {value!r}")
-    check_plain(handler, "a handler")
+    check_handler(handler, "a handler")
     policy = redelivery or broker.options.get("redelivery") or RedeliveryPolicy()
     if not isinstance(policy, RedeliveryPolicy):
         raise UsageError(f"redelivery is a RedeliveryPolicy, not {type(policy).__name__}")

@@ -1,15 +1,16 @@
 """SIGTERM lets running transactions finish, whichever thread consumes.
 
-Only the main thread can set a handler, so a manager sets one when it is opened there, if the program has none. While
-nothing consumes, that handler ends the process just as the signal would have.
+Only the main thread can set a handler, so a manager sets one when it is opened there, if the program has none. Python
+runs a handler only between bytecodes, so while nothing consumes the signal is left to the system, which does not wait.
 """
 
 import contextlib
+import functools
 import os
 import signal
 import threading
 import weakref
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from types import FrameType
 
 from pyxams.manager.workers.consume import Consumption
@@ -24,12 +25,22 @@ class _Sigterm:
         self._running: set[Consumption] = set()
         # The process that has had the signal, and the one whose time to end by itself is over.
         self._told = self._overdue = 0
+        # The interpreter's own C function, through which it hears of the signal.
+        self._catcher: int | None = None
 
     def watch(self, manager: object) -> None:
         self._managers.add(manager)
         if signal.getsignal(signal.SIGTERM) is signal.SIG_DFL:
             with contextlib.suppress(ValueError):
                 signal.signal(signal.SIGTERM, self)
+                self._catcher = _setter()(signal.SIGTERM, None)
+                self.adjust()
+
+    def adjust(self) -> None:
+        """Catch the signal only while something consumes. Any thread may call, and the last to do so is right."""
+        catching = None
+        while self._catcher and self._is_the_handler() and catching != (wanted := bool(self._mine())):
+            _setter()(signal.SIGTERM, self._catcher if (catching := wanted) else None)
 
     def unwatch(self, manager: object) -> None:
         self._managers.discard(manager)
@@ -42,10 +53,12 @@ class _Sigterm:
         self._running.add(consumption)
         consumption.stopping |= self._told == os.getpid()
         try:
+            self.adjust()
             with self._chained() if threading.current_thread() is threading.main_thread() else contextlib.nullcontext():
                 yield
         finally:
             self._running.discard(consumption)
+            self.adjust()
             if self._told == os.getpid() and not self._mine() and not self._overdue:
                 self._overdue = -1
                 timer = threading.Timer(_LINGER, self._end_the_process)
@@ -95,4 +108,17 @@ class _Sigterm:
         os.kill(os.getpid(), signal.SIGTERM)
 
 
+@functools.cache
+def _setter() -> Callable[[int, int | None], int | None]:
+    """The C API's `PyOS_setsig`, which unlike `signal.signal` serves any thread. Without it the signal stays caught."""
+    try:
+        import ctypes
+
+        return ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.c_int, ctypes.c_void_p)(("PyOS_setsig", ctypes.pythonapi))
+    except (ImportError, AttributeError):
+        return lambda number, function: None
+
+
 sigterm = _Sigterm()
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=sigterm.adjust)

@@ -1,13 +1,13 @@
 """The worker loop: wait outside any transaction, then handle each message inside one."""
 
 import contextlib
-import logging
 import math
 import time
 from collections.abc import Callable
 from dataclasses import replace
 
-from pyxams.calls import ran
+from pyxams import secrecy
+from pyxams.calls import handled
 from pyxams.client import observer
 from pyxams.client.consumer import Consumer, feed_of, take_on_trial
 from pyxams.client.dead_letters import Cause
@@ -17,6 +17,7 @@ from pyxams.client.session import Session, is_closed, subscribe
 from pyxams.client.trial import Court, Trial
 from pyxams.client.troubles import Trouble
 from pyxams.errors import ConnectionLostError, Error, HeuristicError, StorageError, UsageError, causes
+from pyxams.manager.commit.states import Status
 from pyxams.manager.log.attempts import LogNotes
 from pyxams.manager.transactions import current, ending, enlisting
 from pyxams.manager.transactions.managed import ManagedTransaction
@@ -31,7 +32,7 @@ from pyxams.message.message import Message
 from pyxams.transports.fitness import unfitness
 from pyxams.transports.interface import ClientIdTakenError, Delivery, UnpreparableError
 
-logger = logging.getLogger("pyxams.consume")
+logger = secrecy.logger("pyxams.consume")
 
 POLL = 0.2
 # A handler that takes longer gains little from overlapping commits, and would hold up the previous one's outputs.
@@ -47,7 +48,8 @@ class Station:
         self.broker = enlisting.broker(runtime, job.resource)
         source, durable = job.interest.destination, job.interest.durable
         self.docket = Docket(source, durable, job.policy, self.broker.failures, supervised=True)
-        self.court = Court(self.docket, LogNotes(runtime.log.ledger, runtime.name), job.timeout, logger)
+        notes, client_id = LogNotes(runtime.log.ledger, runtime.name), job.client_id or self.broker.client_id
+        self.court = Court(self.docket, notes, client_id, job.timeout, logger)
         self.dead_letters = 0
         self.docket.on_burial.append(self._count_burial)
 
@@ -65,7 +67,7 @@ class Worker:
         # It has subscribed, or stands by for a durable subscription that another process has.
         self.has_started = False
         # When the transaction of the running handler times out.
-        self.deadline = math.inf
+        self.deadline = self._overran = math.inf
         self._job = job = station.job
         self._stopping = stopping
         self._raising = raising
@@ -84,11 +86,11 @@ class Worker:
                 except (ConnectionLostError, StorageError) as error:
                     self._overlap.catch_up()
                     self._trial.ride_out(error)
-                except ClientIdTakenError as error:
+                except ClientIdTakenError:
                     if self._job.interest.durable is None:
                         raise
                     self.has_started = True
-                    self._trial.ride_out(error)
+                    self._trial.ride_out(Error(f"standing by, since another process has {self._job.label}"))
         finally:
             self.close()
 
@@ -107,8 +109,13 @@ class Worker:
         return came
 
     def catch_up(self) -> None:
-        """From another thread, finish the previous commit if the handler has turned out slow."""
+        """From another thread, finish the previous commit if the handler is slow, and say if it is overdue."""
         self._overlap.catch_up(older_than=QUICK)
+        if (deadline := self.deadline) < time.monotonic() and deadline != self._overran:
+            self._overran = deadline
+            logger.warning(
+                "the handler of %s is still running at its timeout of %g s", self._job.label, self._job.timeout
+            )
 
     def is_dry(self) -> bool:
         """Whether the source has nothing more for this handler."""
@@ -161,8 +168,10 @@ class Worker:
         except BaseException as error:
             self._roll_back(managed, error)
             fault = self._judge(managed, consumer, feed, batch, error)
-            if fault is not None:
-                self.counts.add(fault.value, len(batch), time.monotonic() - began, retried=retried)
+            if batch:
+                self.counts.add(
+                    fault.value if fault else COMMITTED, len(batch), time.monotonic() - began, retried=retried
+                )
             self._go_on_after(error, fault, managed, batch)
         else:
             self._trial.end(feed, batch, None)
@@ -194,10 +203,10 @@ class Worker:
                 _handle_list(job, messages, managed)
             for message in () if job.as_list else messages:
                 if watcher is None:
-                    ran(job.handler(message), "the handler")
+                    handled(job.handler(message), "the handler")
                     continue
                 with watcher.handling(message, managed):
-                    ran(job.handler(message), "the handler")
+                    handled(job.handler(message), "the handler")
         finally:
             self.deadline = math.inf
         self._pace.note(seconds := time.monotonic() - began, len(messages))
@@ -219,6 +228,10 @@ class Worker:
     def _judge(
         self, managed: ManagedTransaction, consumer: Consumer, feed: Feed, batch: list[Delivery], error: BaseException
     ) -> Verdict | None:
+        if managed.status is Status.COMMITTED:
+            # The handler did that itself, so whatever went wrong afterwards is not the messages' failure.
+            logger.error("transaction %s has committed, in spite of this", managed.id, exc_info=error)
+            return self._trial.end(feed, batch, None)
         managed.note_outages()
         blame = replace(managed.blame, error=error)
         refusal = next((each for each in causes(error) if isinstance(each, UnpreparableError)), unfitness(error))
@@ -242,9 +255,11 @@ class Worker:
     def _go_on_after(
         self, error: BaseException, fault: Verdict | None, managed: ManagedTransaction, batch: list[Delivery]
     ) -> None:
-        if not isinstance(error, Exception) or (self._raising and len(batch) < 2):
+        if isinstance(error, SystemExit):
+            logger.error("the handler of %s called sys.exit, so the worker stops", self._job.label)
+        if not isinstance(error, Exception) or (self._raising and (len(batch) < 2 or fault is None)):
             raise error
-        if managed.blame.misuse is not None:
+        if managed.blame.misuse is not None or managed.status is Status.COMMITTED:
             return
         if fault is None:
             self._trial.ride_out(error)
@@ -261,4 +276,4 @@ def _handle_list(job: Job, messages: list[Message], managed: ManagedTransaction)
             for message in messages:
                 stack.close()
                 stack.enter_context(watcher.handling(message, managed))
-        ran(job.handler(list(messages)), "the handler")
+        handled(job.handler(list(messages)), "the handler")

@@ -137,7 +137,9 @@ def _body(message: Message, headers: dict[str, str], artemis: bool) -> bytes:
         headers["content-length"] = str(len(body))
         return body
     if not isinstance(body, str):
-        raise UsageError(f"STOMP carries str and bytes bodies; a {type(body).__name__} body needs a tcp:// URL")
+        raise UsageError(
+            f"STOMP carries str and bytes bodies; a {type(body).__name__} body needs json=, or a tcp:// URL"
+        )
     data = body.encode()
     if artemis and b"\0" in data:
         raise UsageError("Artemis cannot take text with a NUL over STOMP; send bytes, or use a tcp:// URL")

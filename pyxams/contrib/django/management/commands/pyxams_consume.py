@@ -4,7 +4,7 @@ from typing import Any
 from django.core.management.base import BaseCommand, CommandError
 from django.utils.module_loading import import_string
 
-from pyxams.calls import check_plain, ran
+from pyxams.calls import check_handler, handled
 from pyxams.contrib.django import _atomic, manager
 from pyxams.errors import Error, UsageError
 from pyxams.manager.manager import runtime_of
@@ -30,7 +30,7 @@ class Command(BaseCommand):  # type: ignore[misc]
             transaction = tm.current()
             assert transaction is not None
             joined = _atomic.join(transaction)
-            ran(function(message), handler)
+            handled(function(message), handler)
             joined.release_savepoints()
 
         try:
@@ -51,7 +51,7 @@ class Command(BaseCommand):  # type: ignore[misc]
 def _load(path: str) -> Any:
     try:
         function = import_string(path)
-        check_plain(function, path)
+        check_handler(function, path)
     except (ImportError, UsageError) as error:
         raise CommandError(f"cannot load the handler {path}: {error}", returncode=2) from error
     return function
