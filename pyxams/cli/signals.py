@@ -8,7 +8,7 @@ from types import FrameType
 
 
 @contextlib.contextmanager
-def handled(handler: Callable[[int, FrameType | None], object], *numbers: int) -> Iterator[None]:
+def handled(handler: Callable[[int, FrameType | None], object] | signal.Handlers, *numbers: int) -> Iterator[None]:
     if threading.current_thread() is not threading.main_thread():
         numbers = ()
     with contextlib.ExitStack() as stack:

@@ -119,6 +119,17 @@ def test_what_cannot_safely_go_back_stays_and_is_named(cli, classic6, queue, dlq
     assert (len(outside.bodies(classic6, queue)), outside.bodies(classic6, dlq)) == (3, ["from the future"])
 
 
+def test_a_slip_neither_drops_live_messages_nor_takes_the_causes_off(cli, classic6, queue, dlq):
+    outside.put(classic6, queue, ["waiting"])
+    plant(classic6, f"{dlq}.a", queue, ["dead"])
+    assert "left 1: nothing marks" in cli("dead", "drop", classic6.url, "--dlq", queue, "--yes", status=1).err
+    assert "dropped 1" in cli("dead", "drop", classic6.url, "--dlq", queue, "--cause", "Unknown", "--yes").out
+    for source in (f"{dlq}.a", f"{dlq}.>"):
+        assert "move" in cli("dead", "retry", classic6.url, "--dlq", source, "--to", f"{dlq}.a", "--yes", status=2).err
+    assert "--dlq" in cli("dead", "drop", classic6.url, "--dlq", f"{dlq}.a", "--id", "no", "--yes", status=1).err
+    assert cli("dead", "show", classic6.url, "--dlq", f"{dlq}.a", "--json").json["cause"] == "ValueError"
+
+
 def test_one_that_fails_again_at_once_is_retried_only_once(cli, classic6, connect, queue, dlq):
     plant(classic6, dlq, queue, map(str, range(300)))
     runs = []
@@ -144,7 +155,14 @@ def test_a_messages_text_stays_text_in_the_terminal(cli, classic6, dlq, action):
 
 
 @pytest.mark.parametrize(
-    "arguments", [["list", "--yes"], ["drop", "--to", "q"], ["drop", "--text", ""], ["retry", "--dlq", "topic://t"]]
+    "arguments",
+    [
+        ["list", "--yes"],
+        ["drop", "--to", "q"],
+        ["drop", "--text", ""],
+        ["retry", "--dlq", "topic://t"],
+        ["list", "--dlq", "DLQ.{queue}"],
+    ],
 )
 def test_a_senseless_choice_is_refused_before_it_connects(cli, arguments):
     cli("dead", arguments[0], "stomp://127.0.0.1:1", *arguments[1:], status=2)

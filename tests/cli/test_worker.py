@@ -31,6 +31,7 @@ def bill(order):
 
 tm.run()
 """
+TOPIC = APPLICATION.format(url="tcp://127.0.0.1:1", queue="topic://prices", seconds=0)
 
 
 @pytest.fixture
@@ -138,6 +139,38 @@ def test_a_child_that_keeps_dying_is_replaced_ever_more_slowly(start):
     assert (status(worker.port, "/ready"), status(worker.port, "/live")) == (503, 200)
 
 
+@pytest.mark.parametrize(
+    ("act", "said"),
+    [("raise SystemExit(2)", "called sys.exit"), ("os._exit(2)", "status 2"), ("time.sleep(100)", "at its timeout")],
+)
+def test_a_child_whose_handler_exits_or_hangs_is_replaced(start, classic6, queue, act, said):
+    write(classic6, queue)
+    source = Path("shop.py").read_text().replace(f"{queue!r})\n", f"{queue!r}, timeout=1)\n", 1)
+    Path("shop.py").write_text(source.replace("time.sleep(0)", f"if not order.redelivered: {act}"))
+    outside.put(classic6, queue, ["one"])
+    worker = start("shop:tm", "--processes", "1", "--grace", "100s")
+    assert wait_for(lambda: outside.bodies(classic6, f"{queue}_out")) == ["version 1"]
+    assert said in worker.said() and "another starts" in worker.said() and worker.poll() is None
+
+
+def test_a_handler_that_exits_never_looks_like_a_clean_stop(start, classic6, queue):
+    write(classic6, queue, "exit(0)")
+    outside.put(classic6, queue, ["one"])
+    assert (start("shop:tm").wait(30), outside.bodies(classic6, queue)) == (1, ["one"])
+
+
+@pytest.mark.parametrize("options", [[], ["--processes", "1"]], ids=["alone", "supervised"])
+def test_a_second_ctrl_c_does_not_wait(start, classic6, queue, options):
+    write(classic6, queue, 100)
+    outside.put(classic6, queue, ["began"])
+    worker = start("shop:tm", "--grace", "100s", *options)
+    wait_for(Path("began").exists)
+    worker.send_signal(signal.SIGINT)
+    wait_for(lambda: "a second Ctrl-C" in worker.said())
+    worker.send_signal(signal.SIGINT)
+    assert (worker.wait(20), outside.bodies(classic6, queue)) == (130, ["began"])
+
+
 def test_reload_runs_the_new_code_and_outlasts_a_syntax_error(start, classic6, queue):
     write(classic6, queue)
     worker, source = start("shop:tm", "--reload"), Path("shop.py").read_text()
@@ -167,6 +200,9 @@ def test_its_log_shows_no_control_code_and_no_password(start, classic6, queue):
         ("", ["shop.py"], "billing:tm"),
         ("", ["absent:tm", "--processes", "2"], "No module named 'absent'"),
         ("1 / 0", ["shop:tm", "--processes", "2"], "ZeroDivisionError"),
+        ("exit(3)", ["shop:tm", "--processes", "2"], "sys.exit(3)"),
+        ("import pyxams\npyxams.Retry(after=-1)", ["shop:tm"], "shop.py, line 2): after is"),
+        (TOPIC, ["shop:tm", "--processes", "2"], "repeat its effects"),
         ("", ["shop:tm"], "has no tm"),
         ("tm = 3", ["shop:tm"], "not a TransactionManager"),
         ("import pyxams; tm = pyxams.TransactionManager('shop', {})", ["shop:tm"], "has no handler"),

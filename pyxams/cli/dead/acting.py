@@ -29,8 +29,12 @@ _NOTHING = Message(body=None, destination=Queue("held"))
 
 def run(connection: Connection, choice: Choice, arguments: argparse.Namespace) -> int:
     to = None if arguments.to is None else one_queue(destinations.target(arguments.to), "--to")
+    if to is not None and destinations.covers(choice.dlq, to):
+        raise UsageError(f"{to.name} holds dead letters, and a retry takes their causes off; use pyxams move")
     errand = _Errand(connection, choice, retrying=arguments.action == "retry", to=to)
     chosen = errand.choose()
+    if not chosen and not errand.left:
+        terminal.note(choice.nothing())
     question = f"{arguments.action.capitalize()} {terminal.count(chosen, 'dead letter')}?"
     if chosen and not arguments.yes and not terminal.confirm(question):
         terminal.note("nothing was done")
@@ -159,7 +163,9 @@ class _Errand:
         if letter.is_newer:
             return f"they have a format newer than {dead_letters.VERSION}; upgrade pyxams"
         if not self._retrying:
-            return ""
+            # A slip in --dlq must not delete messages that are waiting for their handler.
+            is_sure = letter.origin or letter.cause.summary or self._choice.is_explicit
+            return "" if is_sure else "nothing marks them as dead letters; to drop them, give --cause Unknown"
         if is_opaque(message):
             return "they have no body, as a Map, Stream or Object has over STOMP; use tcp://, or --copy-empty-text"
         if self._to is not None or (isinstance(letter.origin, Queue) and not letter.origin.temporary):

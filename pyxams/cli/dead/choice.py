@@ -21,12 +21,18 @@ class Choice:
         self._origins = {destinations.named(each) for each in arguments.queue or ()}
         self._causes = set(arguments.cause or ())
         self._ids = set(arguments.id or ())
+        self.is_explicit = bool(self._causes or self._ids)
         self._text: str | None = arguments.text
         self._older_than: float | None = arguments.older_than
         self._newer_than: float | None = arguments.newer_than
         # An unset shell variable must not choose everything.
         if self._text == "":
             raise UsageError("--text is empty")
+        if "{queue}" in self.dlq.name:
+            raise UsageError("--dlq takes a queue's own name, or on Classic a wildcard such as 'DLQ.>'")
+
+    def nothing(self) -> str:
+        return f"no such dead letters on {self.dlq.name}; --dlq looks elsewhere"
 
     def takes(self, message: Message, letter: DeadLetter) -> bool:
         cause, age = letter.cause, None if letter.time is None else self.now - letter.time

@@ -53,7 +53,7 @@ def summarise(connection: Connection, choice: Choice, arguments: argparse.Namesp
             ],
         )
     else:
-        terminal.say(f"no such dead letters on {choice.dlq.name}")
+        terminal.say(choice.nothing())
     return 0
 
 
@@ -66,7 +66,7 @@ def show(connection: Connection, choice: Choice, arguments: argparse.Namespace) 
         else:
             _print(message, letter, None if arguments.full else _BODY, _age(choice, letter.time))
     if not shown:
-        terminal.note(f"no such dead letters on {choice.dlq.name}")
+        terminal.note(choice.nothing())
     return int(not shown and bool(arguments.id))
 
 

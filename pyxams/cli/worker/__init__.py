@@ -25,10 +25,10 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
-    from pyxams.cli.worker import child, supervisor
+    from pyxams.cli.worker import child, loading, supervisor
     from pyxams.manager.monitoring.http import parse_address
 
-    child.check_name(arguments.application)
+    loading.check_name(arguments.application)
     if arguments.http is not None:
         parse_address(arguments.http)
     if arguments.processes is None and not arguments.reload:

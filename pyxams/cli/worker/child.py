@@ -1,72 +1,65 @@
-"""The process that loads an application and runs it."""
+"""The process that runs an application."""
 
 import contextlib
 import functools
-import importlib
 import os
-import re
 import signal
-import sys
 import threading
-import traceback
 from collections.abc import Iterator
 from multiprocessing.connection import Connection
 from types import FrameType
 
-from pyxams import secrecy
 from pyxams.cli import signals, terminal
-from pyxams.cli.worker import logs
-from pyxams.errors import ConnectionLostError, UsageError
+from pyxams.cli.worker import loading, logs
+from pyxams.errors import UsageError
 from pyxams.manager import application
-from pyxams.manager.manager import TransactionManager, jobs_of, run_watched
+from pyxams.manager.manager import TransactionManager, run_watched
 from pyxams.manager.monitoring.monitor import Monitor
 from pyxams.manager.workers.consume import Consumption
 
-# A supervisor's word to its child: the number of its end of their pipe, and whether to probe the resources.
+# A supervisor's word to its child: its end of their pipe, the number of children, and whether to probe the resources.
 LINE = "PYXAMS_SUPERVISOR"
 COUNTS, DOUBTS, UNASKED = b"c", b"d", b"u"
+# A child's last word after wrong usage. A status could be a handler's own.
+REFUSED = b"r"
 _REPORT_EVERY = 0.25
 
 
-def check_name(name: str) -> None:
-    if not re.fullmatch(r"\w[\w.-]*:\w[\w.]*", name) or name.partition(":")[0].endswith(".py"):
-        raise UsageError(f"expected a module and its manager's name, as in billing:tm for billing.py, not {name!r}")
+def say_stopping() -> None:
+    """For a signal handler, which may have interrupted a write to `sys.stderr`."""
+    with contextlib.suppress(OSError):
+        os.write(2, b"pyxams worker: letting running transactions finish; a second Ctrl-C does not wait\n")
 
 
 def run(name: str, grace: float, http: str | None) -> int:
     # Not for the application's own children.
-    line = os.environ.pop(LINE, "")
-    tm = _load(name)
+    if not (line := os.environ.pop(LINE, "")):
+        return _work(loading.load(name), grace, functools.partial(_alone, http))
+    number, processes, probing = map(int, line.split())
+    os.set_inheritable(number, False)
+    pipe = Connection(number)
+    # While it loads, a signal has nothing to wait for and nothing to say.
+    with signals.handled(signal.SIG_DFL, signal.SIGINT, signal.SIGTERM):
+        try:
+            tm = loading.load(name)
+            if processes > 1:
+                loading.check_shareable(tm)
+            return _work(tm, grace, functools.partial(_reporting, pipe, bool(probing)))
+        except UsageError:
+            with contextlib.suppress(OSError):
+                pipe.send_bytes(REFUSED)
+            raise
+
+
+def _work(tm: TransactionManager, grace: float, watch: application.Watch) -> int:
     logs.set_up()
-    watch = functools.partial(_reporting, line) if line else functools.partial(_alone, http)
     with contextlib.closing(tm):
-        run_watched(tm, grace, watch)
+        try:
+            run_watched(tm, grace, watch)
+        except SystemExit as ended:
+            # Whoever restarts a failed worker must take this for a failure.
+            raise SystemExit(ended.code or 1) from None
     return 0
-
-
-def _load(name: str) -> TransactionManager:
-    module, _, path = name.partition(":")
-    if os.getcwd() not in sys.path:
-        sys.path.insert(0, os.getcwd())
-    try:
-        with application.loading():
-            loaded = importlib.import_module(module)
-    except ConnectionLostError:
-        raise
-    except Exception as error:
-        if not (isinstance(error, ModuleNotFoundError) and f"{module}.".startswith(f"{error.name}.")):
-            for line in secrecy.scrub("".join(traceback.format_exception(error))).splitlines():
-                terminal.note(line)
-        raise UsageError(f"cannot load {module}: {secrecy.scrub(str(error))}") from None
-    try:
-        tm = functools.reduce(getattr, path.split("."), loaded)
-    except AttributeError:
-        raise UsageError(f"the module {module} has no {path}") from None
-    if not isinstance(tm, TransactionManager):
-        raise UsageError(f"{name} is a {type(tm).__name__}, and not a TransactionManager")
-    if not jobs_of(tm):
-        raise UsageError(f"{name} has no handler; decorate a function with @{path}.handler where {module} loads it")
-    return tm
 
 
 @contextlib.contextmanager
@@ -76,6 +69,8 @@ def _stopping_on_signals(consumption: Consumption, *, impatient: bool) -> Iterat
     def stop(number: int, _: FrameType | None) -> None:
         if impatient and consumption.stopping and number == signal.SIGINT:
             os._exit(130)
+        if impatient and number == signal.SIGINT:
+            say_stopping()
         consumption.stopping = True
 
     with signals.handled(stop, signal.SIGINT, signal.SIGTERM):
@@ -91,11 +86,9 @@ def _alone(http: str | None, consumption: Consumption) -> Iterator[None]:
 
 
 @contextlib.contextmanager
-def _reporting(line: str, consumption: Consumption) -> Iterator[None]:
-    number, _, probing = line.partition(" ")
-    os.set_inheritable(int(number), False)
-    pipe, done = Connection(int(number)), threading.Event()
-    with _stopping_on_signals(consumption, impatient=False), Monitor(consumption, probing=bool(probing)) as monitor:
+def _reporting(pipe: Connection, probing: bool, consumption: Consumption) -> Iterator[None]:
+    done = threading.Event()
+    with _stopping_on_signals(consumption, impatient=False), Monitor(consumption, probing=probing) as monitor:
 
         def report() -> None:
             try:

@@ -16,7 +16,7 @@ from types import FrameType
 
 from pyxams.cli import signals, terminal
 from pyxams.cli.worker import logs
-from pyxams.cli.worker.child import COUNTS, DOUBTS, LINE, UNASKED
+from pyxams.cli.worker.child import COUNTS, DOUBTS, LINE, REFUSED, UNASKED, say_stopping
 from pyxams.cli.worker.reload import Sources
 from pyxams.manager.monitoring import doubts as census
 from pyxams.manager.monitoring import http
@@ -38,11 +38,16 @@ class Child:
         self.began = time.monotonic()
         self.report = Report(idle=["it is starting"])
         self.heard = math.inf
+        self.has_refused = False
+        # Once it has been told to stop, when it is killed.
+        self.deadline = math.inf
+        self._patience = arguments.grace + _CLOSING
         self.answered = threading.Event()
         self.answered.set()
         self._answer = self.report
         ours, theirs = socket.socketpair()
-        environment = {**os.environ, LINE: f"{theirs.fileno()} {'probe' * (arguments.http is not None)}"}
+        line = f"{theirs.fileno()} {arguments.processes or 1} {arguments.http is not None:d}"
+        environment = {**os.environ, LINE: line}
         if arguments.reload:
             # Python takes a file that changed within the second, and kept its size, for unchanged.
             environment["PYTHONDONTWRITEBYTECODE"] = "1"
@@ -64,17 +69,31 @@ class Child:
     def doubts(self) -> dict[str, tuple[int, float]]:
         return self._answer.doubts if self.answered.is_set() else {}
 
+    def stuck(self) -> list[str]:
+        """Why a restart would help."""
+        if (silence := time.monotonic() - self.heard) > _FROZEN:
+            return [f"process {self.process.pid} has been silent for {silence:.0f} s"]
+        return self.report.stuck
+
+    def stop(self) -> None:
+        """Call it until the process has ended."""
+        if self.deadline == math.inf:
+            self.deadline = time.monotonic() + self._patience
+            self.process.terminate()
+        elif time.monotonic() > self.deadline:
+            self.process.kill()
+
     def has_committed(self) -> bool:
         return any(amount for key, amount in self.report.counts.items() if key.endswith(PART + COMMITTED))
 
     def _read(self) -> None:
         with contextlib.suppress(EOFError, OSError), self._pipe:
-            while True:
-                data = self._pipe.recv_bytes()
+            while (data := self._pipe.recv_bytes()) != REFUSED:
                 self.report, self.heard = Report.loads(data[1:]), time.monotonic()
                 if data[:1] != UNASKED:
                     self._answer = self.report
                     self.answered.set()
+            self.has_refused = True
         self.answered.set()
 
 
@@ -102,8 +121,7 @@ class Supervisor:
         with self._lock:
             children, past, now = self._children(), self._past, time.monotonic()
         whole = replace(total([past, *(each.report for each in children)]), doubts=found, restarts=self._restarts)
-        for child in (each for each in children if now - each.heard > _FROZEN):
-            whole.stuck.append(f"process {child.process.pid} has been silent for {now - child.heard:.0f} s")
+        whole.stuck = [reason for child in children for reason in child.stuck()]
         if self._signals:
             whole.idle = ["it is stopping"]
         elif all(each.report.idle or now - each.heard > _FROZEN for each in children):
@@ -123,10 +141,15 @@ class Supervisor:
                 time.sleep(_TICK)
         finally:
             self._stop_children()
-        return 0
+        return 130 if self._is_hurried() else 0
 
     def on_signal(self, number: int, _: FrameType | None) -> None:
         self._signals.append(number)
+        if number == signal.SIGINT and not self._is_hurried():
+            say_stopping()
+
+    def _is_hurried(self) -> bool:
+        return self._signals.count(signal.SIGINT) > 1
 
     def _children(self) -> list[Child]:
         return [child for post in self._posts if (child := post.child)]
@@ -151,13 +174,14 @@ class Supervisor:
             return True
         self._has_run |= not child.report.idle
         if (status := child.process.poll()) is None or self._signals:
+            self._end_if_stuck(child)
             return True
         self._retire(post)
-        if status == _WRONG_USAGE and self._arguments.reload:
+        if child.has_refused and self._arguments.reload:
             terminal.note("pyxams worker: waiting for a file to change")
             post.due = math.inf
             return True
-        if status == _WRONG_USAGE and not self._has_run:
+        if child.has_refused and not self._has_run:
             return False
         settled = time.monotonic() - child.began > _SETTLED or child.has_committed()
         post.pause = _FIRST_PAUSE if settled else min(_LONGEST_PAUSE, 2 * post.pause or _FIRST_PAUSE)
@@ -165,6 +189,14 @@ class Supervisor:
         how = f"was killed by signal {-status}" if status < 0 else f"ended with status {status}"
         terminal.note(f"pyxams worker: process {child.process.pid} {how}; another starts in {post.pause:g} s")
         return True
+
+    def _end_if_stuck(self, child: Child) -> None:
+        if child.deadline != math.inf:
+            child.stop()
+        # In development it may only be in a debugger.
+        elif not self._arguments.reload and (reasons := child.stuck()):
+            terminal.note(f"pyxams worker: stopping process {child.process.pid}: {reasons[0]}")
+            child.stop()
 
     def _retire(self, post: _Post) -> None:
         if (child := post.child) is not None:
@@ -174,13 +206,9 @@ class Supervisor:
                 self._past, post.child = Report(counts=total([self._past, child.report]).counts), None
 
     def _stop_children(self) -> None:
-        children, deadline = self._children(), time.monotonic() + self._arguments.grace + _CLOSING
-        for child in children:
-            child.process.terminate()
-        while any(each.process.poll() is None for each in children):
-            if time.monotonic() > deadline or self._signals.count(signal.SIGINT) > 1:
-                for child in children:
-                    child.process.kill()
+        while running := [each for each in self._children() if each.process.poll() is None]:
+            for child in running:
+                (child.process.kill if self._is_hurried() else child.stop)()
             time.sleep(_TICK)
         for post in self._posts:
             self._retire(post)
