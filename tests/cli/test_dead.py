@@ -119,6 +119,14 @@ def test_what_cannot_safely_go_back_stays_and_is_named(cli, classic6, queue, dlq
     assert (len(outside.bodies(classic6, queue)), outside.bodies(classic6, dlq)) == (3, ["from the future"])
 
 
+def test_it_fetches_little_more_than_it_takes(cli, classic6, connect, queue, dlq):
+    plant(classic6, dlq, queue, map(str, range(4000)))
+    cli("dead", "drop", classic6.stomp_url, "--dlq", dlq, "--limit", "2000", "--yes")
+    # Over STOMP, whatever was fetched goes back with this mark.
+    marks = [each.redelivered for each in connect(classic6).session().browse(dlq)]
+    assert len(marks) == 2000 and sum(marks) <= 600
+
+
 def test_a_slip_neither_drops_live_messages_nor_takes_the_causes_off(cli, classic6, queue, dlq):
     outside.put(classic6, queue, ["waiting"])
     plant(classic6, f"{dlq}.a", queue, ["dead"])

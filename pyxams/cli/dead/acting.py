@@ -112,7 +112,9 @@ class _Errand:
         try:
             quiet_since = time.monotonic()
             while self.wanted and not stopped() and time.monotonic() - quiet_since < _QUIET:
-                subscription.starved()
+                # Only then, since each commit costs the broker a search of all that it has sent us.
+                if not transport.link.wait(lambda: arrived, 0):
+                    subscription.starved()
                 if not transport.link.wait(lambda: arrived, 0.25):
                     intake.ping(transport, queue)
                     continue
