@@ -11,7 +11,7 @@ from pyxams.client.acknowledger import Acknowledger
 from pyxams.client.context import TransactionContext
 from pyxams.client.dialer import Dialer
 from pyxams.client.failures import FailureLedger
-from pyxams.client.redelivery import RedeliveryPolicy
+from pyxams.client.redelivery import RedeliveryPolicy, checked_policy
 from pyxams.client.resource import abandon
 from pyxams.client.session import Session
 from pyxams.errors import TransactionStateError, UsageError
@@ -137,8 +137,8 @@ def connect(
     pasted.warn_of_milliseconds("heartbeat", heartbeat)
     if not isinstance(user, str | None) or not isinstance(password, str | None):
         raise UsageError("user and password are str")
-    if not isinstance(redelivery, RedeliveryPolicy | None):
-        raise UsageError(f"redelivery is a RedeliveryPolicy, not {type(redelivery).__name__}")
+    if redelivery is not None:
+        checked_policy(redelivery)
     if ssl_context is not None and not all(endpoint.tls for endpoint in address.endpoints):
         raise UsageError(f"an ssl_context was given, but {address} is not all TLS; use stomp+ssl:// or ssl://")
     if ssl_context is not None and not ssl_context.check_hostname and any(e.verify_host for e in address.endpoints):

@@ -50,6 +50,12 @@ class RedeliveryPolicy:
         object.__setattr__(self, "never_retry", classes)
 
 
+def checked_policy(policy: object) -> RedeliveryPolicy:
+    if not isinstance(policy, RedeliveryPolicy):
+        raise UsageError(f"redelivery is a RedeliveryPolicy, not {type(policy).__name__}")
+    return policy
+
+
 def back_off(policy: RedeliveryPolicy, failures: int) -> float:
     if failures < 2 or not policy.delay:
         return 0.0

@@ -18,7 +18,7 @@ from pyxams.client.failures import Blame, Docket, FailureLedger
 from pyxams.client.feed import Feed
 from pyxams.client.listener import Listener
 from pyxams.client.producer import Producer, SendOptions
-from pyxams.client.redelivery import RedeliveryPolicy
+from pyxams.client.redelivery import RedeliveryPolicy, checked_policy
 from pyxams.errors import BrokerError, TransactionStateError, UsageError
 from pyxams.message import destination as destinations
 from pyxams.message.destination import Destination, Queue, Topic
@@ -134,10 +134,8 @@ class Session:
         A `listener` is called with each message on a thread of its own. When it returns, the session commits or
         acknowledges; when it raises, the message is delivered again.
         """
-        policy = redelivery or self._redelivery
         interest = interest_in(destination, selector, prefetch, durable, exclusive=exclusive, no_local=no_local)
-        if not isinstance(policy, RedeliveryPolicy):
-            raise UsageError(f"redelivery is a RedeliveryPolicy, not {type(policy).__name__}")
+        policy = checked_policy(redelivery or self._redelivery)
         docket = Docket(interest.destination, durable, policy, self._ledger, supervised=listener is not None)
         if listener is None:
             return self._subscribe(interest, docket)

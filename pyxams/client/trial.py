@@ -1,6 +1,5 @@
 """What surrounds each run of a handler or listener: waiting for its turn, the note of a suspect, and the verdict."""
 
-import hashlib
 import logging
 import threading
 import time
@@ -12,12 +11,12 @@ from pyxams.client.failures import CUT_OFF, DIED, Blame, Docket, History, Verdic
 from pyxams.client.feed import Feed
 from pyxams.client.gate import gate
 from pyxams.client.notes import Note, Notes
+from pyxams.client.outages import Outage
 from pyxams.errors import Error
 from pyxams.message.message import Message
 from pyxams.transports.interface import Delivery
 
 _T = TypeVar("_T")
-_LONGEST_PAUSE = 5.0
 
 
 class Court:
@@ -46,6 +45,9 @@ class Court:
         self._safely(lambda: self._notes.write(key, note) if note and note.strikes else self._notes.erase(key))
 
     def _key(self, message: Message) -> str:
+        # Only now, since it loads OpenSSL and most programs never make a note.
+        import hashlib
+
         names = (str(self.docket.source), self._subscriber, str(message.destination), message.id)
         return hashlib.sha256(ascii(names).encode()).hexdigest()[:32]
 
@@ -68,7 +70,8 @@ class Trial:
         self._stopping = stopping
         self._has_turn = False
         self._noted: Delivery | None = None
-        self._began = self._pause = 0.0
+        self._began = 0.0
+        self.outage = Outage("a resource", court.logger, stopping, first=0.05, longest=5.0)
 
     def begin(self, feed: Feed) -> Delivery | None:
         """The next delivery, if it may run now. `end` must follow."""
@@ -90,7 +93,7 @@ class Trial:
             if blame is not None and deliveries:
                 return self._fail(feed, deliveries, blame)
             if deliveries:
-                self._pause = 0.0
+                self.outage.end()
                 self._docket.succeeded(deliveries, self._began)
                 if self._noted is not None:
                     self._noted.history.strikes = 0
@@ -113,20 +116,11 @@ class Trial:
         """Log a failure, and wait if it is an outage."""
         logger = self._court.logger
         if fault is Verdict.OUTAGE:
-            self.ride_out(error)
+            self.outage.ride_out(error)
         elif fault in (Verdict.MESSAGE, Verdict.FATAL):
             logger.error("%s", what, exc_info=error)
         else:
             logger.info("%s: %r", what, secrecy.scrub(str(error)))
-
-    def ride_out(self, error: BaseException) -> None:
-        """Wait for a resource, a little longer each time."""
-        level = logging.DEBUG if self._pause else logging.WARNING
-        self._court.logger.log(level, "waiting for a resource: %s", secrecy.scrub(str(error)))
-        self._pause = min(_LONGEST_PAUSE, 2 * self._pause or 0.05)
-        deadline = time.monotonic() + self._pause
-        while not self._stopping() and time.monotonic() < deadline:
-            time.sleep(0.05)
 
     def _admit(self, feed: Feed, delivery: Delivery) -> bool:
         court, message = self._court, delivery.message

@@ -2,11 +2,11 @@
 
 import contextlib
 import logging
-import time
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager
 from contextvars import ContextVar
 
+from pyxams.client.outages import Outage
 from pyxams.client.redelivery import dead_letter_queue
 from pyxams.errors import ConnectionLostError, StorageError, UsageError
 from pyxams.manager.obstacles import needs_a_person
@@ -53,7 +53,7 @@ def is_loading() -> bool:
 
 def open_patiently(open_manager: Callable[[], object], consumption: Consumption) -> bool:
     """Wait for a log that is down, since a restart would not bring it back. False if told to stop first."""
-    pause = 0.0
+    outage = Outage("the decision log", logger, consumption.is_stopping, first=0.1, longest=2.0)
     while not consumption.is_stopping():
         try:
             open_manager()
@@ -62,11 +62,7 @@ def open_patiently(open_manager: Callable[[], object], consumption: Consumption)
             passing = isinstance(error, ConnectionLostError) or getattr(error, "reason", "") in ("standby", "locked")
             if not passing or needs_a_person(error):
                 raise
-            logger.log(logging.DEBUG if pause else logging.WARNING, "waiting for the decision log: %s", error)
-        pause = min(2.0, 2 * pause or 0.1)
-        deadline = time.monotonic() + pause
-        while not consumption.is_stopping() and time.monotonic() < deadline:
-            time.sleep(0.05)
+            outage.ride_out(error)
     return False
 
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from pyxams.calls import check_handler
-from pyxams.client.redelivery import RedeliveryPolicy
+from pyxams.client.redelivery import RedeliveryPolicy, checked_policy
 from pyxams.client.session import interest_in
 from pyxams.errors import UsageError
 from pyxams.manager.config.settings import BrokerSettings, Settings, seconds
@@ -59,9 +59,7 @@ def check(
         if type(value) is not int or not 1 <= value <= most:
             raise UsageError(f"{key} is a whole number from 1 to {most}, not {value!r}")
     check_handler(handler, "a handler")
-    policy = redelivery or broker.options.get("redelivery") or RedeliveryPolicy()
-    if not isinstance(policy, RedeliveryPolicy):
-        raise UsageError(f"redelivery is a RedeliveryPolicy, not {type(policy).__name__}")
+    policy = checked_policy(redelivery or broker.options.get("redelivery") or RedeliveryPolicy())
     narrow, wide = 2 * batch_size - 1, max(100, 2 * batch_size)
     if prefetch is not None:
         narrow = wide = prefetch

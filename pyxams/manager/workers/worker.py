@@ -85,12 +85,12 @@ class Worker:
                     self.step(POLL)
                 except (ConnectionLostError, StorageError) as error:
                     self._overlap.catch_up()
-                    self._trial.ride_out(error)
+                    self._trial.outage.ride_out(error)
                 except ClientIdTakenError:
                     if self._job.interest.durable is None:
                         raise
                     self.has_started = True
-                    self._trial.ride_out(Error(f"standing by, since another process has {self._job.label}"))
+                    self._trial.outage.ride_out(Error(f"standing by, since another process has {self._job.label}"))
         finally:
             self.close()
 
@@ -262,7 +262,7 @@ class Worker:
         if managed.blame.misuse is not None or managed.status is Status.COMMITTED:
             return
         if fault is None:
-            self._trial.ride_out(error)
+            self._trial.outage.ride_out(error)
         elif len(batch) > 1:
             self._trial.report(fault, error, f"a batch of {len(batch)} failed, and is tried again one by one")
         else:
