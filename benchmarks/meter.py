@@ -27,6 +27,7 @@ class Job:
     count: int
     batch: int = 1
     last_resource: bool = False
+    inbox: bool = False
     tuned: bool = False
     profile: str | None = None
     pauses: list[int] = field(default_factory=list)

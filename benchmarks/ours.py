@@ -1,4 +1,4 @@
-"""The workload on pyxams, through its public API and with its defaults. Tuned, a batch's rows go in one call."""
+"""The workload on pyxams, through its public API and with its defaults. Tuned, a batch is a list and one COPY."""
 
 import os
 import uuid
@@ -52,26 +52,25 @@ def consume(job: Job, meter: Meter) -> None:
         last_resource="db" if job.last_resource else None,
     )
     transaction: pyxams.Transaction | None = None
-    rows: list[tuple[int, str]] = []
-
-    def flush() -> None:
-        tm.connection("db").cursor().executemany(INSERT, rows)
-        rows.clear()
 
     def bill(order: pyxams.Message) -> None:
         nonlocal transaction
-        assert isinstance(order.body, str)
-        if job.batch == 1 or transaction is not (transaction := tm.current()):
-            if not meter.mark():
-                tm.stop()
-            if job.tuned and transaction:
-                transaction.before_completion(flush)
-        if job.tuned:
-            rows.append((int(order.body[:10]), order.body))
-        else:
-            tm.connection("db").execute(INSERT, [int(order.body[:10]), order.body])
+        if (job.batch == 1 or transaction is not (transaction := tm.current())) and not meter.mark():
+            tm.stop()
+        tm.connection("db").execute(INSERT, [int(order.body[:10]), order.body])
         tm.session("mq").send(job.sink, order.body)
         meter.handled += 1
 
+    def bill_all(orders: list[pyxams.Message]) -> None:
+        if not meter.mark():
+            tm.stop()
+        session = tm.session("mq")
+        with tm.connection("db").cursor().copy("copy invoices from stdin") as copy:
+            for order in orders:
+                copy.write_row((int(order.body[:10]), order.body))
+                session.send(job.sink, order.body)
+        meter.handled += len(orders)
+
     with tm:
-        tm.consume("mq", job.sources[0], bill, batch_size=job.batch)
+        handler, inbox = bill_all if job.tuned else bill, "db" if job.inbox else None
+        tm.consume("mq", job.sources[0], handler, batch_size=job.batch, as_list=job.tuned, inbox=inbox)

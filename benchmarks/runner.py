@@ -75,6 +75,7 @@ class Runner:
             count=max(1, count // who.lanes),
             batch=who.batch,
             last_resource=who.last_resource,
+            inbox=who.inbox,
             tuned=who.tuned,
             pauses=list(pauses),
         )

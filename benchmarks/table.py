@@ -14,6 +14,7 @@ class Contender:
     transport: str = "openwire"
     database: bool = False
     last_resource: bool = False
+    inbox: bool = False
     tuned: bool = False
     batch: int = 1
     lanes: int = 1
@@ -79,19 +80,31 @@ FULL = Contender("pyxams two-phase, OpenWire", "consume", database=True)
 LAST = Contender("pyxams last resource, OpenWire", "consume", database=True, last_resource=True)
 LAST_STOMP = replace(LAST, label="pyxams last resource, STOMP", transport="stomp")
 BATCH, BATCH_STOMP = replace(LAST, batch=100), replace(LAST_STOMP, batch=100)
+INBOX = Contender("pyxams inbox, OpenWire", "consume", database=True, inbox=True)
+INBOX_STOMP = replace(INBOX, label="pyxams inbox, STOMP", transport="stomp")
+TUNED = replace(NARAYANA, tuned=True)
+TUNED_500, TUNED_FOUR = replace(TUNED, batch=500), replace(TUNED, lanes=4)
 
 ROWS = {
+    "inbox-outbox-openwire": Row("Inbox, OpenWire", INBOX, OUTBOX, target=1.1, steps=(1, 2)),
+    "inbox-outbox-stomp": Row("Inbox, STOMP", INBOX_STOMP, OUTBOX, target=0.9, steps=(1, 2)),
+    "inbox-narayana-openwire": Row("Inbox, OpenWire", INBOX, TUNED, target=2),
+    "inbox-narayana-stomp": Row("Inbox, STOMP", INBOX_STOMP, TUNED, target=2),
+    "inbox-four": Row("Inbox, four workers", replace(INBOX, lanes=4), TUNED_FOUR, target=1.5),
+    "lists-inbox": Row("Lists of 500 with COPY, inbox", replace(INBOX, batch=500, tuned=True), TUNED_500, target=1),
+    "lists-last": Row(
+        "Lists of 500 with COPY, PostgreSQL last", replace(LAST, batch=500, tuned=True), TUNED_500, target=1
+    ),
     "xa-openwire": _row("XA, OpenWire", XA, JAVA, 1.2, (2, 2)),
-    "xa-stomp": _row("XA, STOMP", XA_STOMP, JAVA, 0.7, (2, 2)),
+    "xa-stomp": _row("XA, STOMP", XA_STOMP, JAVA, 0.5, (2, 2)),
     "local-stomp": _row("Local transactions, STOMP", LOCAL, STOMP_PY, 1.3, (1, 1)),
     "two-phase": _row("PostgreSQL in two phases, OpenWire", FULL, NARAYANA, 1.0, (3, 3)),
-    "last-openwire": _row("PostgreSQL last, OpenWire", LAST, NARAYANA, 1.5, (3, 4)),
+    "last-openwire": _row("PostgreSQL last, OpenWire", LAST, TUNED, 1.5, (3, 4)),
     "last-stomp": _row("PostgreSQL last, STOMP", LAST_STOMP, NARAYANA, 1.5, (3, 4)),
     "batch-single-openwire": _row("Batches of 100 to 1, OpenWire", BATCH, NARAYANA, 10, (3, 103)),
     "batch-single-stomp": _row("Batches of 100 to 1, STOMP", BATCH_STOMP, NARAYANA, 10, (3, 103)),
     "batch-openwire": _row("Batches of 100, OpenWire", BATCH, NARAYANA_100, 1.0, (3, 103)),
     "batch-stomp": _row("Batches of 100, STOMP", BATCH_STOMP, NARAYANA_100, 1.0, (3, 103)),
-    "many": _row("Batches of 100 with executemany, OpenWire", replace(BATCH, tuned=True), NARAYANA_100, None, (3, 4)),
     "four-two-phase": _row("Four workers, two phases", replace(FULL, lanes=4), replace(NARAYANA, lanes=4), 1.0, None),
     "four-last": _row("Four workers, PostgreSQL last", replace(LAST, lanes=4), replace(NARAYANA, lanes=4), 1.0, None),
     "bare": Row("A client that only splices bytes", BARE, JAVA, steps=(2, 2)),

@@ -26,8 +26,9 @@ from pyxams.xa.xid import Xid
 class TransactionContext(BrokerResource):
     def __init__(self, dialer: Dialer, *, local: bool) -> None:
         super().__init__(dialer)
-        # Lets a transaction manager enlist the session when it is first used.
-        self.before_work: Callable[[], None] | None = None
+        # Lets a transaction manager enlist the session when it is first used, or else give it work of its own.
+        self.before_work: Callable[[], Work | None] | None = None
+        self._given: Work | None = None
         self._lock = threading.RLock()
         self._local = Work() if local else None
 
@@ -39,17 +40,23 @@ class TransactionContext(BrokerResource):
     def working(self) -> Work:
         """The work to enter around each send and receive."""
         if self.before_work is not None:
-            self.before_work()
-        return self._current()[1]
+            self._given = self.before_work()
+        return self._current()[1] if self._given is None else self._given
 
     def send(self, message: Message) -> None:
         transport = self._dialer.transport(wait=self._dialer.patience)
         output = transport.encode(message)
+        if self._given is not None:
+            self._given.add_output(transport, output)
+            return
         with self._current()[0]:
             # Asked again under the lock, since the branch may have timed out.
             self._current()[1].add_output(transport, output)
 
     def received(self, feed: Feed, delivery: Delivery) -> None:
+        if self._given is not None:
+            self._given.add_input(feed, delivery)
+            return
         with self._current()[0]:
             self._current()[1].add_input(feed, delivery)
 

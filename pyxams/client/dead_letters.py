@@ -70,29 +70,34 @@ def dead_letter(
     transport: Transport, delivery: Delivery, policy: RedeliveryPolicy, cause: Cause, source: Destination | None = None
 ) -> None:
     """Move the message in one transaction. The broker's own move is two steps, and drops non-persistent messages."""
-    message = delivery.message
+    try:
+        if (copy := letter_of(delivery.message, policy, cause, source)) is not None:
+            transport.commit_work([delivery], [transport.encode(copy)])
+            return
+    except (BrokerError, UsageError) as error:
+        log.warning("leaving %r to the broker's own dead-letter handling: %s", delivery.message.id, error)
+    transport.discard(delivery, expired=False)
+
+
+def letter_of(message: Message, policy: RedeliveryPolicy, cause: Cause, source: Destination | None) -> Message | None:
+    """The copy for the dead-letter queue, unless the message cannot be copied."""
     # A message from a virtual topic's queue may name the topic.
     origin = message.destination if source is None or destinations.is_wildcard(source) else source
     log.warning("dead-lettering %r from %r: %r", message.id, str(origin), cause.summary)
-    if not is_opaque(message):
-        notes = {
-            _SUMMARY: cause.summary,
-            _ORIGIN: str(origin),
-            _TYPE: cause.kind,
-            _TEXT: cause.text,
-            _TRACEBACK: cause.traceback,
-            _TIME: datetime.now(UTC).isoformat(timespec="milliseconds"),
-            _WORKER: f"{socket.gethostname()} {os.getpid()}",
-            _VERSION: str(VERSION),
-        }
-        try:
-            queue, notes = dead_letter_queue(policy, origin), {name: text for name, text in notes.items() if text}
-            copy = copy_of(bare(message), queue, notes, expires=None, persistent=True, _lasting=True, _origin=origin)
-            transport.commit_work([delivery], [transport.encode(copy)])
-            return
-        except (BrokerError, UsageError) as error:
-            log.warning("leaving %r to the broker's own dead-letter handling: %s", message.id, error)
-    transport.discard(delivery, expired=False)
+    if is_opaque(message):
+        return None
+    notes = {
+        _SUMMARY: cause.summary,
+        _ORIGIN: str(origin),
+        _TYPE: cause.kind,
+        _TEXT: cause.text,
+        _TRACEBACK: cause.traceback,
+        _TIME: datetime.now(UTC).isoformat(timespec="milliseconds"),
+        _WORKER: f"{socket.gethostname()} {os.getpid()}",
+        _VERSION: str(VERSION),
+    }
+    queue, notes = dead_letter_queue(policy, origin), {name: text for name, text in notes.items() if text}
+    return copy_of(bare(message), queue, notes, expires=None, persistent=True, _lasting=True, _origin=origin)
 
 
 def read(message: Message) -> DeadLetter:

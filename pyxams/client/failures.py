@@ -188,7 +188,7 @@ class Docket:
     """The histories of one source's messages.
 
     A `supervised` one belongs to a handler, whose every run is reported. Without that nobody sees a success or a
-    death, and so only the error counts.
+    death, and so only the error counts. Unless it `buries`, its consumer gets the sentenced and the expired too.
     """
 
     def __init__(
@@ -199,11 +199,13 @@ class Docket:
         ledger: FailureLedger,
         *,
         supervised: bool,
+        buries: bool = True,
     ) -> None:
         self.source = source
         self.durable = durable
         self.policy = policy
         self.supervised = supervised
+        self.buries = buries
         self.streak = Streak(policy)
         # Told of each dead letter.
         self.on_burial: list[Callable[[Message, History], None]] = []

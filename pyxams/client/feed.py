@@ -125,7 +125,7 @@ class Feed:
                 self.has_suspect |= timed_out or self._closing
             else:
                 delivery.history = self.docket.judge(message, delivery.history, blame, alone=alone)
-            if delivery.history and delivery.history.sentence and self.transport.link.error is None:
+            if self._is_to_bury(delivery.history) and self.transport.link.error is None:
                 # If this fails the link is down, and the broker has the message again.
                 with contextlib.suppress(Error):
                     self._bury(delivery)
@@ -158,6 +158,12 @@ class Feed:
         for message in (each.message for each in here):
             self.docket.remember(message, History(unseen=message.delivery_count))
         return True
+
+    def is_intact(self) -> bool:
+        """A round trip, after which it is certain that the broker had given none of these deliveries to a rival."""
+        self.transport.ping()
+        self.transport.link.wait(bool, 0)
+        return not self.closed and self._subscription.is_intact()
 
     def expect_back(self, messages: Sequence[Message], began: float, *, may_ask: bool) -> None:
         """These, of a branch that `began` then, will come again by way of the broker. Their groups wait for them."""
@@ -212,6 +218,9 @@ class Feed:
 
     def _all(self) -> list[Delivery]:
         return [*self._ready, *self._arrived.copy(), *(each for held in self._delayed.all() for each in held)]
+
+    def _is_to_bury(self, history: History | None) -> bool:
+        return history is not None and history.sentence is not None and self.docket.buries
 
     def _is_waiting(self, history: History | None) -> bool:
         if history is None:
@@ -301,7 +310,7 @@ class Feed:
                 if self._gaps and (gap := self._gaps.get(self._group_of(delivery.message))) and gap.takes(delivery):
                     continue
                 if history := self.docket.recall(delivery):
-                    if history.sentence:
+                    if self._is_to_bury(history):
                         return delivery
                     if self._hold(delivery):
                         continue
@@ -309,7 +318,7 @@ class Feed:
             head = self._ready[0].message
             if (group := self._group_of(head)) in self._groups:
                 self._groups[group].append(self._ready.popleft())
-            elif head.expires is not None and head.expires <= time.time():
+            elif head.expires is not None and head.expires <= time.time() and self.docket.buries:
                 return self._ready.popleft()
             else:
                 break

@@ -44,7 +44,7 @@ class Listener:
         return Trial(self._court, stopping)
 
     def dispatch(self, trial: Trial, feed: Feed, take: Callable[[Delivery], Message | None]) -> None:
-        if (delivery := trial.begin(feed)) is None:
+        if (delivery := feed.peek()) is None or not trial.begin(feed, delivery):
             return
         message, blame = None, None
         try:

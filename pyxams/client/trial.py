@@ -73,19 +73,17 @@ class Trial:
         self._began = 0.0
         self.outage = Outage("a resource", court.logger, stopping, first=0.05, longest=5.0)
 
-    def begin(self, feed: Feed) -> Delivery | None:
-        """The next delivery, if it may run now. `end` must follow."""
-        if (delivery := feed.peek()) is None:
-            return None
+    def begin(self, feed: Feed, delivery: Delivery) -> bool:
+        """Whether the feed's next delivery may run now. If so, `end` must follow."""
         if not delivery.message.redelivered and not self._docket.streak.tries:
             admitted = gate.enter(self, self._court.seconds, self._stopping)
         else:
             admitted = self._admit(feed, delivery)
         if admitted and feed.transport.link.error is None:
             self._began = time.monotonic()
-            return delivery
+            return True
         self.end(feed, (), None)
-        return None
+        return False
 
     def end(self, feed: Feed, deliveries: Sequence[Delivery], blame: Blame | None) -> Verdict | None:
         """After the transaction has ended. No `blame` means that it committed."""

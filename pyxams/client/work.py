@@ -93,7 +93,7 @@ class Work:
         """Give the work to the broker by committing or preparing. After an error the inputs are delivered again."""
         result = None
         try:
-            inputs = self._sound_inputs()
+            inputs = self.sound_inputs()
             while self.transport is not None and (inputs or self.outputs):
                 try:
                     result = verb(self.transport, inputs, self.outputs)
@@ -111,6 +111,20 @@ class Work:
         self.loans, self.outputs = [], []
         return result
 
+    def sound_inputs(self) -> list[Delivery]:
+        """Raises if the work can no longer commit."""
+        if self.failure is not None:
+            raise self.failure
+        self._check_link()
+        inputs = []
+        for _, delivery in self.loans:
+            message = delivery.message
+            if message.expires is not None and message.expires <= time.time():
+                # Committing would let it both take effect and be replayed from the dead-letter queue.
+                raise BrokerError(f"the input {message.id!r} has expired, and the broker may have dead-lettered it")
+            inputs.append(delivery)
+        return inputs
+
     def _drop_unwanted_replies(self, refusal: str) -> bool:
         """A requester that has left never comes back, and its request is not to blame for that."""
         match = _GONE.search(refusal)
@@ -125,19 +139,6 @@ class Work:
     def _check_link(self) -> None:
         if self.transport is not None and self.transport.link.error is not None:
             raise ConnectionLostError(f"{self.transport.link.error}; the transaction can only roll back")
-
-    def _sound_inputs(self) -> list[Delivery]:
-        if self.failure is not None:
-            raise self.failure
-        self._check_link()
-        inputs = []
-        for _, delivery in self.loans:
-            message = delivery.message
-            if message.expires is not None and message.expires <= time.time():
-                # Committing would let it both take effect and be replayed from the dead-letter queue.
-                raise BrokerError(f"the input {message.id!r} has expired, and the broker may have dead-lettered it")
-            inputs.append(delivery)
-        return inputs
 
     def _grow(self, size: int) -> None:
         self._check_link()

@@ -108,12 +108,12 @@ class Database:
             link.close()
         return self.pool.take(patience, self._is_sound)
 
-    def begin(self, link: DatabaseLink, xid: Xid, patience: float) -> None:
+    def begin(self, link: DatabaseLink, xid: Xid, patience: float, *, prepares: bool) -> None:
         if self.url.kind == "sqlite" and (loop := standstill.running_loop()) and self.held_on(loop):
             raise standstill.refusal(self.url)
         for setup in self.setups:
             setup(link)
-        seek = self.traces_commits and link.can_prepare and link.commits is None
+        seek = prepares and self.traces_commits and link.can_prepare and link.commits is None
         if seek := seek and time.monotonic() - link.sought > _SEEK_AGAIN:
             link.sought = time.monotonic()
             with contextlib.suppress(RefusedError):

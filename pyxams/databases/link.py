@@ -6,7 +6,7 @@ import os
 import socket
 import weakref
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, Literal
 
 from pyxams.databases.url import DatabaseUrl
@@ -138,7 +138,7 @@ class DatabaseLink(ABC):
         return False
 
     @abstractmethod
-    def commit(self, xid: Xid, statements: Sequence[Statement] = (), *, ahead: bool = False) -> None:
+    def commit(self, xid: Xid, statements: Iterable[Statement] = (), *, ahead: bool = False) -> None:
         """Check that the open transaction is the one that began, run the statements in it, and commit durably.
 
         With `ahead`, the next transaction begins in the same round trip.
@@ -183,9 +183,9 @@ class DatabaseLink(ABC):
     def prune_commits(self) -> None:  # noqa: B027
         """Delete the rows of that table that prove nothing more."""
 
+    @abstractmethod
     def transact(self, statements: Sequence[Statement], patience: float | None = None) -> list[Rows]:
         """Run the statements as one durable transaction. `patience` shortens the wait for a lock."""
-        raise RefusedError("a decision can be kept in PostgreSQL or SQLite only")
 
     def await_standbys(self) -> None:  # noqa: B027
         """Return once a failover cannot undo what the last `transact` read."""

@@ -4,7 +4,7 @@ import contextlib
 import math
 import secrets
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import pymysql
@@ -44,6 +44,7 @@ _MARIADB_LIMITS = dict.fromkeys(
     ("max_statement_time", *(f"idle_{kind}transaction_timeout" for kind in ("", "write_", "readonly_"))), 1
 )
 _LONGEST = 2_000_000
+_SILENCE = 5
 
 
 def _spell(xid: Xid) -> str:
@@ -133,7 +134,9 @@ class MysqlLink(DatabaseLink):
     def is_failure(self, error: BaseException) -> bool:
         return isinstance(error, pymysql.Error) and _number(error) > 0
 
-    def commit(self, xid: Xid, statements: Sequence[Statement] = (), *, ahead: bool = False) -> None:
+    def commit(self, xid: Xid, statements: Iterable[Statement] = (), *, ahead: bool = False) -> None:
+        for statement in statements:
+            self._before_the_vote(self._bind(statement))
         self._before_the_vote(f"XA END {_spell(xid)}")
         try:
             self.execute(f"XA COMMIT {_spell(xid)} ONE PHASE")
@@ -215,6 +218,24 @@ class MysqlLink(DatabaseLink):
     def prune_commits(self) -> None:
         mysql_commits.prune(self._texts, self._commits_name)
 
+    def transact(self, statements: Sequence[Statement], patience: float | None = None) -> list[Rows]:
+        wait = math.ceil(self._timeout / 2 if patience is None else patience)
+        self._check_source()
+        self._inside = True
+        try:
+            # The second limit ends the transaction of a process that is paused in it.
+            self.execute(f"SET SESSION innodb_lock_wait_timeout = {wait}, wait_timeout = {_SILENCE}")
+            self.execute("SET TRANSACTION ISOLATION LEVEL READ COMMITTED")
+            self.execute("START TRANSACTION")
+            results = [self._texts(self._bind(each)) for each in statements]
+            self.execute("COMMIT")
+        except RefusedError:
+            self.execute("ROLLBACK")
+            raise
+        finally:
+            self._leave()
+        return results
+
     def track(self, cursor: Any) -> None:
         if isinstance(cursor, pymysql.cursors.SSCursor):
             self._unbuffered.append(cursor)
@@ -240,7 +261,14 @@ class MysqlLink(DatabaseLink):
 
     def _texts(self, sql: str) -> Rows:
         """Whatever conversions the application has set."""
-        return [tuple(map(_text, row)) for row in self.execute(sql)]
+        return [tuple(None if each is None else _text(each) for each in row) for row in self.execute(sql)]
+
+    def _bind(self, statement: Statement) -> str:
+        sql, values = statement
+        parts = [""] * (2 * len(values) + 1)
+        parts[::2] = sql.rsplit("?", len(values))
+        parts[1::2] = (self.raw.escape(each) if isinstance(each, str) else repr(each) for each in values)
+        return "".join(parts)
 
     def _describe(self) -> None:
         if not self.raw.get_autocommit():

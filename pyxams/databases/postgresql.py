@@ -8,7 +8,7 @@ import threading
 import time
 import weakref
 from base64 import b64decode, b64encode
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import psycopg
@@ -119,7 +119,7 @@ class PostgresLink(CheckedLink):
         with self._through_psycopg():
             self.raw.execute(f"ROLLBACK TO SAVEPOINT {savepoint} /* {next(_marks)} */", prepare=False)
 
-    def commit(self, xid: Xid, statements: Sequence[Statement] = (), *, ahead: bool = False) -> None:
+    def commit(self, xid: Xid, statements: Iterable[Statement] = (), *, ahead: bool = False) -> None:
         # One request, so a paused process never holds the locks that the statements take.
         ours = [self._own_role, *map(bind, statements)] if statements else []
         self._conclude([*ours, "COMMIT"], ahead=ahead, also=SYNCED)

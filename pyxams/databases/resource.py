@@ -4,7 +4,7 @@ A database keeps no heuristic outcomes, so `forget` never has one to drop.
 """
 
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable
 from typing import TypeVar
 
 from pyxams.databases.branch import DatabaseBranch
@@ -23,8 +23,9 @@ _T = TypeVar("_T")
 
 
 class DatabaseResource(Timed):
-    def __init__(self, database: Database) -> None:
+    def __init__(self, database: Database, *, prepares: bool = True) -> None:
         self.database = database
+        self.prepares = prepares
         # The branch last started here, also after it has ended.
         self.branch: DatabaseBranch | None = None
 
@@ -67,8 +68,8 @@ class DatabaseResource(Timed):
         else:
             self.commit_with(xid, ())
 
-    def commit_with(self, xid: Xid, statements: Sequence[Statement]) -> None:
-        """Commit in one phase, together with a last resource's marker."""
+    def commit_with(self, xid: Xid, statements: Iterable[Statement]) -> None:
+        """Commit in one phase, together with a last resource's marker or an inbox's rows."""
         self._holding(xid, Call.COMMIT_ONE_PHASE, lambda branch, call: _conclude(branch, call, statements))
 
     def rollback(self, xid: Xid) -> None:
@@ -133,7 +134,7 @@ class DatabaseResource(Timed):
             link = None
             try:
                 link = self.database.take(self._timeout)
-                self.database.begin(link, xid, self._timeout)
+                self.database.begin(link, xid, self._timeout, prepares=self.prepares)
                 branch = DatabaseBranch(self.database, xid, link, self._timeout)
                 break
             except BaseException as error:
@@ -231,7 +232,7 @@ class DatabaseResource(Timed):
             raise XAError(codes.XAER_RMFAIL, str(error)) from error
 
 
-def _conclude(branch: DatabaseBranch, call: Call, statements: Sequence[Statement] = ()) -> int:
+def _conclude(branch: DatabaseBranch, call: Call, statements: Iterable[Statement] = ()) -> int:
     """Prepare, or commit in one phase. Unless the branch ends prepared, it is gone afterwards. Gives the vote."""
     xid = branch.xid
     if branch.doom is None:

@@ -5,7 +5,7 @@ import os
 import sqlite3
 import time
 import weakref
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 from pyxams.databases import hook
@@ -87,7 +87,7 @@ class SqliteLink(DatabaseLink):
     def is_open(self) -> bool:
         return not self.closed and bool(self.raw.in_transaction)
 
-    def commit(self, xid: Xid, statements: Sequence[Statement] = (), *, ahead: bool = False) -> None:
+    def commit(self, xid: Xid, statements: Iterable[Statement] = (), *, ahead: bool = False) -> None:
         self._close_cursors()
         try:
             self.execute("RELEASE pyxams_branch")

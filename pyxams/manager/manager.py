@@ -217,6 +217,7 @@ class TransactionManager:
         exclusive: bool = False,
         redelivery: RedeliveryPolicy | None = None,
         timeout: float | None = None,
+        inbox: str | None = None,
     ) -> Callable[[Handler], Handler]:
         """A decorator that gives a function to `run`, with the options of `consume`, and returns it unchanged."""
 
@@ -235,6 +236,7 @@ class TransactionManager:
                 exclusive=exclusive,
                 redelivery=redelivery,
                 timeout=timeout,
+                inbox=inbox,
             )
             if any(each.jobs is self._jobs for each in list(self._consumptions)):
                 raise UsageError("run has begun, and would never call this handler; declare it before")
@@ -271,6 +273,7 @@ class TransactionManager:
         exclusive: bool = False,
         redelivery: RedeliveryPolicy | None = None,
         timeout: float | None = None,
+        inbox: str | None = None,
         grace: float | None = None,
         stop: threading.Event | None = None,
     ) -> None:
@@ -279,6 +282,9 @@ class TransactionManager:
         Up to `batch_size` messages that are ready share a transaction, and with `as_list` a call. If the handler
         raises, the message comes again as `redelivery` says. SIGTERM, `stop()`, `close()` and the `stop` event each
         let running transactions finish, or roll them back after `grace` seconds.
+
+        `inbox` names a database. The handler may then use only that and this broker, and commits by a row in it,
+        with one sync and no XA.
         """
         runtime = self._open()
         checked = job.check(
@@ -295,6 +301,7 @@ class TransactionManager:
             exclusive=exclusive,
             redelivery=redelivery,
             timeout=timeout,
+            inbox=inbox,
         )
         with self._consuming([checked], stop, grace) as consumption:
             consumption.run(runtime)

@@ -9,7 +9,7 @@ from pyxams.errors import TransactionStateError, UsageError, WaitExpiredError
 from pyxams.manager.manager import TransactionManager, is_open, jobs_of, runtime_of
 from pyxams.manager.workers.counts import COMMITTED
 from pyxams.manager.workers.job import Job
-from pyxams.manager.workers.worker import Station, Worker
+from pyxams.manager.workers.stations import station_of
 
 
 def drain(tm: TransactionManager, *handlers: Callable[[Any], object], timeout: float = 30.0) -> int:
@@ -36,8 +36,8 @@ def drain(tm: TransactionManager, *handlers: Callable[[Any], object], timeout: f
 
 
 def _drain_one(tm: TransactionManager, job: Job, deadline: float) -> int:
-    station = Station(runtime_of(tm), job)
-    with station.broker.setting_aside(), contextlib.closing(Worker(station, lambda: False, raising=True)) as worker:
+    station = station_of(runtime_of(tm), job)
+    with station.broker.setting_aside(), contextlib.closing(station.worker(lambda: False, raising=True)) as worker:
         while worker.step(0.05) or not worker.is_dry():
             if time.monotonic() > deadline:
                 raise WaitExpiredError(

@@ -39,6 +39,9 @@ class Subscription(Protocol):
     def hides_groups(self) -> bool:
         """Whether messages here are in groups that their `group_id` does not show. It may ask the broker."""
 
+    def is_intact(self) -> bool:
+        """Just after a `ping`: whether the broker has certainly taken no delivery back. It may ask the broker."""
+
     def close(self, *, delivered: bool = False) -> None:
         """Give the unacknowledged deliveries back to the broker. The inputs of prepared branches stay prepared.
 
@@ -48,12 +51,14 @@ class Subscription(Protocol):
 
 @dataclass(slots=True, eq=False)
 class Delivery:
-    """A message that the broker has lent to a subscription. `handle` and `size` are the transport's to fill."""
+    """A message that the broker has lent to a subscription. The transport fills all up to `broker_id`."""
 
     message: Message
     subscription: Subscription
     handle: Any
     size: int = 0
+    # The message's own `id` is its original's if it is a copy, and may be one that its sender chose.
+    broker_id: str = ""
     # The client's: how the message has fared, and whether a handler is running on it, whose caller judges a failure.
     history: Any = None
     on_trial: bool = False
@@ -136,6 +141,9 @@ class Transport(Protocol):
 
     def send(self, output: Output) -> None:
         """Send outside any transaction, and wait for the broker's answer."""
+
+    def try_sending(self, outputs: Sequence[Output]) -> None:
+        """Raise what a commit of these would, from a transaction that rolls back."""
 
     def acknowledge(self, deliveries: Sequence[Delivery], *, wait: bool) -> None:
         """Consume outside any transaction, in any order."""

@@ -40,7 +40,7 @@ def commit(transaction: GlobalTransaction, wait: float | None = None, overlap: O
         transaction.move(Status.DECIDING)
         decide(transaction)
     except Exception as error:
-        raise _give_up(transaction, error) from error
+        raise give_up(transaction, error) from error
     transaction.move(Status.COMMITTED)
     finish(transaction, wait, began, overlap)
 
@@ -91,7 +91,7 @@ def prepare(transaction: GlobalTransaction, write_vote: decisions.Way) -> None:
         transaction.move(Status.DECIDING)
         write_vote(transaction)
     except Exception as error:
-        raise _give_up(transaction, error) from error
+        raise give_up(transaction, error) from error
 
 
 def rollback(transaction: GlobalTransaction, wait: float | None = None, cause: BaseException | None = None) -> None:
@@ -126,7 +126,8 @@ def abandon(transaction: GlobalTransaction, interrupt: BaseException) -> None:
         Completion.of(transaction, records.ROLLBACK).run()
 
 
-def _give_up(transaction: GlobalTransaction, cause: Exception) -> Error:
+def give_up(transaction: GlobalTransaction, cause: Exception) -> Error:
+    """End a transaction that has failed to commit, and give the error for its caller."""
     if transaction.status is Status.DECIDING:
         doubt.leave_to_recovery(transaction, Status.UNKNOWN)
         if transaction.having(BranchState.LEFT_TO_RECOVERY):

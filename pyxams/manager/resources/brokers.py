@@ -17,6 +17,7 @@ from pyxams.client.connection import Connection, connect, transport_of
 from pyxams.client.context import TransactionContext
 from pyxams.client.failures import FailureLedger
 from pyxams.client.session import Session, is_closed, transacted
+from pyxams.client.work import Work
 from pyxams.databases.pool import IDLE_SECONDS
 from pyxams.errors import ConnectionLostError, Error, TransactionStateError, UsageError
 from pyxams.manager.commit.branch import Branch
@@ -68,8 +69,11 @@ class PooledSession:
         return (is_closed(self.session) if self.owner is None else has_ended(self.owner)) and not self.unfinished()
 
 
+BeforeWork = Callable[[PooledSession], Work | None]
+
+
 class NamedBroker(NamedResource):
-    def __init__(self, name: str, settings: BrokerSettings, before_work: Callable[[PooledSession], None]) -> None:
+    def __init__(self, name: str, settings: BrokerSettings, before_work: BeforeWork) -> None:
         super().__init__(name)
         self.url = settings.url
         self.client_id: str | None = settings.options.get("client_id")
@@ -118,7 +122,7 @@ class NamedBroker(NamedResource):
             old.owner = None
         return new.session
 
-    def lend(self, before_work: Callable[[PooledSession], None]) -> Session:
+    def lend(self, before_work: BeforeWork) -> Session:
         """A session that belongs to no thread. Closing it gives it back."""
         return self._open(None, before_work, False, None).session
 
@@ -151,9 +155,7 @@ class NamedBroker(NamedResource):
         self._closed = True
         _disconnect([*self._carriers, self._own])
 
-    def _open(
-        self, owner: object, before_work: Callable[[PooledSession], None], reserve: bool, carrier: _Carrier | None
-    ) -> PooledSession:
+    def _open(self, owner: object, before_work: BeforeWork, reserve: bool, carrier: _Carrier | None) -> PooledSession:
         self._reap()
         with self._lock:
             pooled = PooledSession(self.name, owner, carrier := carrier or self._place(reserve))

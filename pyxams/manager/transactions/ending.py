@@ -46,7 +46,7 @@ def commit(level: Level, wait: float | None = None) -> None:
         if level.is_child:
             _commit_child(level)
             return
-    complete(managed, "commit", lambda: protocol.commit(managed, wait, managed.overlap))
+    complete(managed, "commit", lambda: managed.conclude(wait))
 
 
 def rollback(level: Level, wait: float | None = None) -> None:

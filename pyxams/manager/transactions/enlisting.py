@@ -9,6 +9,7 @@ from typing import Any
 from pyxams.calls import ran
 from pyxams.client.session import Session, is_closed
 from pyxams.client.troubles import Trouble
+from pyxams.client.work import Work
 from pyxams.databases.branch import DatabaseBranch
 from pyxams.databases.guard import GuardedConnection
 from pyxams.databases.link import RefusedError
@@ -66,12 +67,16 @@ def own_session(managed: ManagedTransaction, name: str) -> Session:
         return managed.sessions[name]
 
 
-def tie(managed: ManagedTransaction, pooled: PooledSession) -> None:
+def tie(managed: ManagedTransaction, pooled: PooledSession) -> Work | None:
     """Before each send and receive, put the session in the transaction."""
+    if managed.own_work is not None:
+        managed.check_working()
+        managed.admit(pooled.resource)
+        return managed.own_work
     branch, thread = managed.enlisted.get(id(pooled.xa)), threading.get_ident()
     if branch is not None and branch.state is BranchState.ACTIVE and pooled.thread == thread:
         managed.check_working()
-        return
+        return None
     with pooled.lock:
         others = [each for each in pooled.unfinished() if each is not branch]
         for other in others:
@@ -84,6 +89,7 @@ def tie(managed: ManagedTransaction, pooled: PooledSession) -> None:
                 with contextlib.suppress(Error):
                     other.end()
         pooled.branches, pooled.thread = [*others, join(managed, pooled.xa, pooled.resource)], thread
+    return None
 
 
 def join(managed: ManagedTransaction, xa: XAResource, resource: str | None = None) -> Branch:
@@ -98,6 +104,8 @@ def join(managed: ManagedTransaction, xa: XAResource, resource: str | None = Non
             if resource is None:
                 objects = (each for each in managed.site.resources.values() if isinstance(each, NamedObject))
                 resource = next((each.name for each in objects if each.reaches(xa)), "")
+            if managed.own_work is not None:
+                managed.admit(resource or f"a {type(xa).__name__}")
             return _start(managed, xa, resource, xa)
         except BaseException as error:
             managed.fail(error)
@@ -162,11 +170,14 @@ def _start(
 
 
 def _start_database(managed: ManagedTransaction, resource: NamedDatabase, xa: DatabaseResource | None) -> Branch:
-    refusal = ""
+    refusal, by_xa = "", managed.own_work is None
+    if not by_xa:
+        managed.admit(resource.name)
     try:
-        ledger = resource.ledger if resource.is_last() else None
+        ledger = resource.ledger if by_xa and resource.is_last() else None
         if ledger is None or not (refusal := _admit_last(managed, ledger, resource.name)):
-            return _start(managed, xa or DatabaseResource(resource.database), resource.name, resource, ledger)
+            xa = xa or DatabaseResource(resource.database, prepares=by_xa)
+            return _start(managed, xa, resource.name, resource, ledger)
     except BaseException as error:
         managed.fail(error)
         # Whatever keeps us from a database, be it a wrong option or a failing hook, no message has caused.

@@ -11,7 +11,9 @@ from typing import Any, Protocol
 from pyxams.client.failures import CUT_OFF, Blame
 from pyxams.client.session import Session
 from pyxams.client.troubles import Trouble
+from pyxams.client.work import Work
 from pyxams.errors import CannotCommitError, TransactionStateError
+from pyxams.manager.commit import protocol
 from pyxams.manager.commit.branch import Branch
 from pyxams.manager.commit.protocol import Overlapper
 from pyxams.manager.commit.site import Site
@@ -98,6 +100,12 @@ class Binding:
 
 
 class ManagedTransaction(GlobalTransaction):
+    # Set where it does not commit by XA. The session's work then goes here, and not to a branch.
+    own_work: Work | None = None
+    # A worker's: the place in its batch of the message that is being handled, and whether a failure was only a repeat.
+    turn = 0
+    is_excused = False
+
     def __init__(
         self,
         site: Site,
@@ -135,6 +143,12 @@ class ManagedTransaction(GlobalTransaction):
         self.parked: set[Branch] = set()
         # By broker, the sessions that `Transaction.session` gave out.
         self.sessions: dict[str, Session] = {}
+
+    def admit(self, resource: str) -> None:
+        """Raise if that resource may take no part. Only one with `own_work` is asked."""
+
+    def conclude(self, wait: float | None) -> None:
+        protocol.commit(self, wait, self.overlap)
 
     def check_working(self) -> None:
         if self.status is not Status.ACTIVE:

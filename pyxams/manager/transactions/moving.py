@@ -18,6 +18,8 @@ _NEWER_TOKEN = re.compile(r"pyxams(?:[2-9]|[1-9][0-9]+)\.")
 def suspend(managed: ManagedTransaction) -> str:
     """Gives a token. That has the seconds that are left, and no time of day, since machines disagree on that."""
     with managed.lock:
+        if managed.own_work is not None:
+            managed.admit("another thread or process, by suspend(),")
         if managed.claimant is not None or managed.superior or len(managed.levels) > 1:
             why = "a superior drives it" if managed.superior else "a child is open"
             why = why if managed.claimant is None else "it is completing"

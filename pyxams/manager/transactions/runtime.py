@@ -4,7 +4,9 @@ import contextlib
 import logging
 import os
 import time
+from typing import TypeVar
 
+from pyxams.client.work import Work
 from pyxams.errors import Error
 from pyxams.manager.commit.site import NamedResource, Site
 from pyxams.manager.commit.states import Status
@@ -20,6 +22,8 @@ from pyxams.manager.transactions.subordinate import Subordinates
 from pyxams.xa.xid import Xid
 
 logger = logging.getLogger("pyxams.manager")
+
+_Managed = TypeVar("_Managed", bound=ManagedTransaction)
 
 
 class Runtime(Site):
@@ -40,10 +44,13 @@ class Runtime(Site):
         timeout = (timeout is not None and seconds("timeout", timeout)) or self.settings.timeout
         incarnation = self.log.incarnation()
         managed = ManagedTransaction(self, self.working, incarnation.new_transaction(), timeout, incarnation, superior)
+        return self.start(managed)
+
+    def start(self, managed: _Managed) -> _Managed:
         try:
             self.active.add(managed.id)
             self.working.add(managed)
-            if superior is None:
+            if managed.superior is None:
                 current.bind(managed)
             return managed
         except BaseException as error:
@@ -99,8 +106,8 @@ class Runtime(Site):
             ledger.database.pool.trim()
         return True
 
-    def _tie(self, pooled: PooledSession) -> None:
-        enlisting.tie(current.required(self, f"a session of {pooled.resource}"), pooled)
+    def _tie(self, pooled: PooledSession) -> Work | None:
+        return enlisting.tie(current.required(self, f"a session of {pooled.resource}"), pooled)
 
     def _build(self, name: str, settings: ResourceSettings) -> NamedResource:
         if isinstance(settings, BrokerSettings):

@@ -9,7 +9,8 @@ from collections.abc import Sequence
 
 from pyxams.manager.transactions.runtime import Runtime
 from pyxams.manager.workers.job import Job
-from pyxams.manager.workers.worker import POLL, Station, Worker
+from pyxams.manager.workers.stations import station_of
+from pyxams.manager.workers.worker import POLL, Worker
 
 # Past the grace time, for a commit that is under way. Leaving it then is as safe as a crash.
 _LAST_COMMIT = 3.0
@@ -42,9 +43,9 @@ class Consumption:
                 stack.callback(resource.make_room, -threads)
             # After Ctrl-C too, each worker finishes the transaction that it is in.
             stack.callback(self.stop_and_wait)
-            for station in [Station(runtime, job) for job in self.jobs]:
+            for station in [station_of(runtime, job) for job in self.jobs]:
                 for _ in range(station.job.concurrency):
-                    self._start(Worker(station, self.is_stopping))
+                    self._start(station.worker(self.is_stopping))
             while not self.is_stopping():
                 time.sleep(POLL)
                 self._catch_up()

@@ -8,8 +8,8 @@ from pyxams.calls import check_handler
 from pyxams.client.redelivery import RedeliveryPolicy, checked_policy
 from pyxams.client.session import interest_in
 from pyxams.errors import UsageError
-from pyxams.manager.config.settings import BrokerSettings, Settings, seconds
-from pyxams.message.destination import Destination, Topic
+from pyxams.manager.config.settings import BrokerSettings, DatabaseSettings, Settings, seconds
+from pyxams.message.destination import Destination, Topic, is_wildcard
 from pyxams.transports.interface import Interest
 
 
@@ -27,6 +27,8 @@ class Job:
     prefetches: tuple[int, int]
     # For a durable subscription whose resource has none.
     client_id: str | None
+    # The database whose inbox commits its messages, in place of XA.
+    inbox: str | None
 
     @property
     def label(self) -> str:
@@ -53,6 +55,7 @@ def check(
     exclusive: bool,
     redelivery: RedeliveryPolicy | None,
     timeout: float | None,
+    inbox: str | None,
 ) -> Job:
     broker = _broker(settings, resource)
     for key, value, most in (("concurrency", concurrency, 1000), ("batch_size", batch_size, 10_000)):
@@ -75,6 +78,8 @@ def check(
         )
     if exclusive and (concurrency > 1 or is_topic):
         raise UsageError("an exclusive consumer is one thread on a queue; use concurrency=1, and for a topic durable=")
+    if inbox is not None:
+        _check_inbox(settings, inbox, interest)
     return Job(
         resource=resource,
         interest=interest,
@@ -87,7 +92,23 @@ def check(
         # Nobody else could take the messages of these, and a new subscription would lose them or its rank.
         prefetches=(wide if is_topic or exclusive else narrow, wide),
         client_id=f"{settings.name}.{durable}" if durable and not broker.options.get("client_id") else None,
+        inbox=inbox,
     )
+
+
+def _check_inbox(settings: Settings, name: str, interest: Interest) -> None:
+    databases = [key for key, each in settings.resources.items() if isinstance(each, DatabaseSettings)]
+    if name not in databases:
+        raise UsageError(f"inbox names one of the manager's databases ({', '.join(databases) or 'none'}), not {name!r}")
+    source = interest.destination
+    if source.temporary or (isinstance(source, Topic) and not interest.durable):
+        cure = "use a lasting queue" if source.temporary else "pass durable=, or consume from a virtual topic's queue"
+        raise UsageError(f"the inbox needs a message to come again after a crash, which {source} does not do; {cure}")
+    if is_wildcard(source):
+        raise UsageError(
+            f"the inbox cannot tell apart the copies of a message that {source} may get, since they have one id; "
+            "give each destination its own handler"
+        )
 
 
 def _broker(settings: Settings, name: str) -> BrokerSettings:

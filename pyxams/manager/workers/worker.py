@@ -47,11 +47,14 @@ class Station:
         self.job = job
         self.broker = enlisting.broker(runtime, job.resource)
         source, durable = job.interest.destination, job.interest.durable
-        self.docket = Docket(source, durable, job.policy, self.broker.failures, supervised=True)
-        notes, client_id = LogNotes(runtime.log.ledger, runtime.name), job.client_id or self.broker.client_id
-        self.court = Court(self.docket, notes, client_id, job.timeout, logger)
+        self.docket = Docket(source, durable, job.policy, self.broker.failures, supervised=True, buries=not job.inbox)
+        self.client_id = job.client_id or self.broker.client_id
+        self.court = Court(self.docket, LogNotes(runtime.log.ledger, runtime.name), self.client_id, job.timeout, logger)
         self.dead_letters = 0
         self.docket.on_burial.append(self._count_burial)
+
+    def worker(self, stopping: Callable[[], bool], *, raising: bool = False) -> "Worker":
+        return Worker(self, stopping, raising=raising)
 
     def _count_burial(self, message: Message, history: History) -> None:
         self.dead_letters += 1
@@ -84,7 +87,7 @@ class Worker:
                 try:
                     self.step(POLL)
                 except (ConnectionLostError, StorageError) as error:
-                    self._overlap.catch_up()
+                    self._finish_earlier()
                     self._trial.outage.ride_out(error)
                 except ClientIdTakenError:
                     if self._job.interest.durable is None:
@@ -98,11 +101,8 @@ class Worker:
         """Whether a message came in that time."""
         consumer, earlier = self._subscribed(), self._overlap.pending
         if (came := consumer.wait(0 if earlier else patience)) and not self._stopping():
-            if self._pace.wanted != self._prefetch and feed_of(consumer).step_aside():
-                self._overlap.catch_up()
-                self._prefetch, self._consumer = self._pace.wanted, None
-                consumer.close()
-            elif (delivery := self._trial.begin(feed := feed_of(consumer))) is not None:
+            stays = self._pace.wanted == self._prefetch or not self._change_pace(consumer)
+            if stays and (delivery := (feed := feed_of(consumer)).peek()) and self._trial.begin(feed, delivery):
                 self._transact(consumer, feed, delivery)
         if self._overlap.pending is earlier:
             self._overlap.catch_up()
@@ -120,7 +120,7 @@ class Worker:
     def is_dry(self) -> bool:
         """Whether the source has nothing more for this handler."""
         consumer, interest = self._subscribed(), self._job.interest
-        self._overlap.catch_up()
+        self._finish_earlier()
         (transport := feed_of(consumer).transport).ping()
         if consumer.wait(0.05):
             return False
@@ -131,7 +131,7 @@ class Worker:
         return not any((each.expires or math.inf) > time.time() for each in waiting) and not consumer.wait(0)
 
     def close(self) -> None:
-        self._overlap.catch_up()
+        self._finish_earlier()
         self.station.broker.vacate()
 
     def evict(self, reason: str) -> bool:
@@ -145,6 +145,17 @@ class Worker:
             consumer.close()
         return True
 
+    def _finish_earlier(self) -> None:
+        self._overlap.catch_up()
+
+    def _change_pace(self, consumer: Consumer) -> bool:
+        """Whether it has unsubscribed, to subscribe again with the prefetch that is wanted."""
+        self._finish_earlier()
+        if stepped := feed_of(consumer).step_aside():
+            self._prefetch, self._consumer = self._pace.wanted, None
+            consumer.close()
+        return stepped
+
     def _subscribed(self) -> Consumer:
         if self._consumer is None or self._session is None or is_closed(self._session):
             self._session = self.station.broker.session(reserve=True, client_id=self._job.client_id)
@@ -154,9 +165,9 @@ class Worker:
         return self._consumer
 
     def _transact(self, consumer: Consumer, feed: Feed, first: Delivery) -> None:
-        job, began, retried = self._job, time.monotonic(), first.message.redelivered
+        began, retried = time.monotonic(), first.message.redelivered
         try:
-            self._managed = managed = self.station.runtime.begin(job.timeout)
+            self._managed = managed = self._begin()
         except BaseException:
             self._trial.release()
             raise
@@ -181,11 +192,17 @@ class Worker:
         if managed.blame.misuse is not None:
             raise managed.blame.misuse
 
+    def _begin(self) -> ManagedTransaction:
+        return self.station.runtime.begin(self._job.timeout)
+
+    def _take(self, consumer: Consumer, feed: Feed, delivery: Delivery) -> Message | None:
+        return take_on_trial(consumer, delivery)
+
     def _gather(self, consumer: Consumer, feed: Feed, first: Delivery, batch: list[Delivery]) -> list[Message]:
         """Take what is ready. A message that may have failed before goes alone, as do all of a slowed handler's."""
         alone = first.message.redelivered or self.station.docket.streak.tries
         size, messages, delivery = 1 if alone else self._job.batch_size, list[Message](), first
-        while (message := take_on_trial(consumer, delivery)) is not None:
+        while (message := self._take(consumer, feed, delivery)) is not None:
             batch.append(delivery)
             messages.append(message)
             if len(batch) == size or not (feed.is_plainly_ready() or feed.wait(0)):
@@ -201,7 +218,8 @@ class Worker:
         try:
             if job.as_list and messages:
                 _handle_list(job, messages, managed)
-            for message in () if job.as_list else messages:
+            for turn, message in enumerate(() if job.as_list else messages):
+                managed.turn = turn
                 if watcher is None:
                     handled(job.handler(message), "the handler")
                     continue
@@ -212,7 +230,10 @@ class Worker:
         self._pace.note(seconds := time.monotonic() - began, len(messages))
         if seconds < QUICK * len(messages) and (feed.has_more or feed.transport.link.has_unread()):
             # Only for a message that is here, so that its transaction's now() is never before its sending.
-            self._overlap.serve(managed, next_is_here=feed.has_more and job.batch_size == 1)
+            self._hasten(managed, next_is_here=feed.has_more and job.batch_size == 1)
+
+    def _hasten(self, managed: ManagedTransaction, *, next_is_here: bool) -> None:
+        self._overlap.serve(managed, next_is_here=next_is_here)
 
     def _roll_back(self, failed: ManagedTransaction, error: BaseException) -> None:
         failed.blame.blame_on(error)
@@ -223,7 +244,11 @@ class Worker:
                 ending.rollback(managed.top)
             current.unbind(managed)
             managed = current.of(self.station.runtime)
-        self._overlap.catch_up()
+        self._finish_earlier()
+
+    def _excuse(self, blame: Blame) -> bool:
+        """Whether the failure only shows that the messages are to be looked at again."""
+        return False
 
     def _judge(
         self, managed: ManagedTransaction, consumer: Consumer, feed: Feed, batch: list[Delivery], error: BaseException
@@ -241,7 +266,8 @@ class Worker:
             blame.fatality = (CUT_OFF, "its handler closed the session")
         elif blame.fault() is Verdict.MESSAGE and managed.may_have_waited_for_recovery():
             blame.troubles.add(Trouble.CONFLICT)
-        blame.spared |= self._raising or refusal is not None or isinstance(error, HeuristicError)
+        managed.is_excused = self._excuse(blame)
+        blame.spared |= managed.is_excused or self._raising or refusal is not None or isinstance(error, HeuristicError)
         fault = self._trial.end(feed, batch, blame)
         if refusal is not None:
             # Every later message would meet it too.
@@ -257,7 +283,8 @@ class Worker:
     ) -> None:
         if isinstance(error, SystemExit):
             logger.error("the handler of %s called sys.exit, so the worker stops", self._job.label)
-        if not isinstance(error, Exception) or (self._raising and (len(batch) < 2 or fault is None)):
+        raising = self._raising and not managed.is_excused and (len(batch) < 2 or fault is None)
+        if raising or not isinstance(error, Exception):
             raise error
         if managed.blame.misuse is not None or managed.status is Status.COMMITTED:
             return

@@ -55,6 +55,7 @@ class Received:
     key: bytes
     source: bytes
     size: int
+    broker_id: str
 
 
 def encode(message: Message, *, artemis: bool = False) -> Encoded:
@@ -119,7 +120,7 @@ def read_message(reader: Reader, source: bytes, deliveries: int) -> Received:
     _skip_id(reader)
     origin = take_destination(reader)
     start = reader.at
-    text_id = _read_message_id(reader)
+    text_id, broker_id = _read_message_id(reader)
     wire_id = reader.data[start : reader.at]
     _skip_id(reader)
     group_id, group_sequence, correlation_id = reader.string(), reader.size(), reader.string()
@@ -164,7 +165,8 @@ def read_message(reader: Reader, source: bytes, deliveries: int) -> Received:
     if origin != ABSENT:
         fields["_origin"] = _destination(origin)
     message = carried.restore(fields, values)
-    return Received(message, wire_id, wire_id[:-8], target if source == ABSENT else source, max(size, len(reader.data)))
+    source = target if source == ABSENT else source
+    return Received(message, wire_id, wire_id[:-8], source, max(size, len(reader.data)), broker_id)
 
 
 # One bad message must not end the link each time it is delivered, or nothing behind it would ever be read.
@@ -185,7 +187,8 @@ def _read_body(kind: int, content: bytes | None, compressed: bool, message_id: s
         return RawBody.of(kind, content, compressed), 0
 
 
-def _read_message_id(reader: Reader) -> str:
+def _read_message_id(reader: Reader) -> tuple[str, str]:
+    """As JMS shows it, and as the broker knows it. An AMQP sender chooses the first."""
     if reader.take(2) != _MESSAGE_ID:
         raise WireError("a message has no id")
     view = reader.string()
@@ -193,9 +196,8 @@ def _read_message_id(reader: Reader) -> str:
         raise WireError("a message's id names no producer")
     connection = reader.string()
     producer, session, sequence = reader.unpack(_PRODUCER_TO_SEQUENCE)
-    if view is not None:
-        return view if view.startswith("ID:") else f"ID:{view}"
-    return f"{connection}:{session}:{producer}:{sequence}"
+    own = f"{connection}:{session}:{producer}:{sequence}"
+    return own if view is None else view if view.startswith("ID:") else f"ID:{view}", own
 
 
 def _skip_id(reader: Reader) -> None:

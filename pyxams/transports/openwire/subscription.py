@@ -97,6 +97,18 @@ class OpenWireSubscription:
     def hides_groups(self) -> bool:
         return False
 
+    def is_intact(self) -> bool:
+        # Classic's word that it has dismissed a slow consumer waits behind the dispatches, which an answer overtakes.
+        channel = self._channel
+        with channel.order:
+            with self._lock:
+                held = next((each for each in self._lent.values() if not each.spoken_for), None)
+            if self.closed or held is None or channel.artemis:
+                return not self.closed
+            reply = self.is_lent(held)
+            channel.flush()
+        return not channel.wait([reply], "the broker to say that a message is still ours")
+
     def close(self, *, delivered: bool = False) -> None:
         channel = self._channel
         if self.closed:
@@ -192,7 +204,7 @@ class OpenWireSubscription:
             self._count += 1
             self._serial += 1
             handle = OpenWireHandle(received.id, received.key, received.source, self._serial)
-            self._lend(Delivery(received.message, self, handle, received.size))
+            self._lend(Delivery(received.message, self, handle, received.size, received.broker_id))
 
     def _lend(self, delivery: Delivery) -> None:
         key = delivery.handle.key

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator, Sequence
 from pyxams.errors import Error, OutcomeUnknownError, UsageError
 from pyxams.message.destination import Destination, Queue, Topic
 from pyxams.message.limits import MAX_TRANSACTION_MESSAGES
-from pyxams.message.message import Message
+from pyxams.message.message import Message, altered
 from pyxams.transports.fitness import needing
 from pyxams.transports.interface import Delivery, Interest, Output, Redeliver
 from pyxams.transports.openwire import messages, store, subscription, vetting
@@ -111,6 +111,13 @@ class OpenWireTransport:
             raise OutcomeUnknownError(f"the message was sent, and no answer came: {error}") from error
         if faults:
             raise channel.refusal(what, faults[0])
+
+    def try_sending(self, outputs: Sequence[Output]) -> None:
+        # The broker acts on an expiry even in a send that is rolled back.
+        untimed = [
+            self.encode(altered(each.message, expires=None)) if each.message.expires else each for each in outputs
+        ]
+        Handover(self._channel, [], untimed).rehearse()
 
     def acknowledge(self, deliveries: Sequence[Delivery], *, wait: bool) -> None:
         subscription.acknowledge(self._channel, deliveries, Ack.CONSUMED, wait=wait)

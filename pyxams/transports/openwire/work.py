@@ -56,6 +56,20 @@ class Handover:
             if not stored:
                 self.hold.release()
 
+    def rehearse(self) -> None:
+        """Send with an answer to each, and roll back."""
+        channel = self._channel
+        self._id = channel.speaker.local_id(next(channel.numbers))
+        with self.hold:
+            with channel.order:
+                replies = [channel.ask(self._step(Step.BEGIN))]
+                for output in self._outputs:
+                    replies.append(
+                        channel.ask(output.encoded.command(channel.speaker, next(channel.sequences), self._id))
+                    )
+            self._confirm(replies)
+            channel.call(self._step(Step.ROLLBACK), "roll back")
+
     def _commit(self) -> None:
         channel = self._channel
         self._id = channel.speaker.local_id(next(channel.numbers))

@@ -14,7 +14,7 @@ from pyxams.message.message import Message
 from pyxams.transports import carried
 from pyxams.transports.interface import Delivery, Interest
 from pyxams.transports.stomp.frames import Frame, pack
-from pyxams.transports.stomp.transaction import Vigil, sweep
+from pyxams.transports.stomp.transaction import SLOW, Vigil, sweep
 from pyxams.transports.stomp.translation import routing_type, spell, to_message
 from pyxams.transports.stomp.wire import Batch, Wire
 
@@ -47,6 +47,8 @@ class StompSubscription:
         self._plain: dict[str, None] = {}
         self._credit_of: dict[str, str] = {}
         self._credits: dict[str, list[str]] = {}
+        # When it last acknowledged, or was seen to hold nothing. No policy counts it as slow from before that.
+        self._blameless = time.monotonic()
         # The broker does not answer the vigil's question for a topic subscription that is not durable.
         self.vigil = Vigil() if isinstance(self._source, Queue) or interest.durable else None
         wire.subscribe(self.id, _subscribe_headers(interest, wire.artemis), self._on_frame)
@@ -80,6 +82,12 @@ class StompSubscription:
             )
         return hidden
 
+    def is_intact(self) -> bool:
+        """The vigil's question would use up an acknowledgement, so here only the time tells."""
+        if not self._plain and not self._credit_of:
+            self._blameless = time.monotonic()
+        return time.monotonic() - self._blameless < SLOW
+
     def naming(self, message_id: str) -> dict[str, str]:
         return {"subscription": self.id, "message-id": message_id}
 
@@ -101,6 +109,7 @@ class StompSubscription:
 
     def consumed(self, message_id: str) -> None:
         self._plain.pop(message_id, None)
+        self._blameless = time.monotonic()
 
     def close(self, *, delivered: bool = False) -> None:
         with self._wire.lock:
@@ -117,7 +126,7 @@ class StompSubscription:
         message_id = frame.headers["message-id"]
         self._plain[message_id] = None
         handle = StompHandle(self, message_id, when)
-        self._deliver(Delivery(self._translate(frame, self._source), self, handle, len(frame.body)))
+        self._deliver(Delivery(self._translate(frame, self._source), self, handle, len(frame.body), message_id))
 
 
 def _subscribe_headers(interest: Interest, artemis: bool) -> dict[str, str]:

@@ -123,6 +123,9 @@ class StompTransport:
     def send(self, output: Output) -> None:
         self._wire.send(output.encoded, f"a send to {output.message.destination}")
 
+    def try_sending(self, outputs: Sequence[Output]) -> None:
+        self._rehearsal.try_untimed(outputs)
+
     def acknowledge(self, deliveries: Sequence[Delivery], *, wait: bool) -> None:
         with self._wire.lock:
             handles = _handles(deliveries)

@@ -1,0 +1,130 @@
+"""The thread that looks after the table for one handler: it stamps, raises the counter, and sweeps."""
+
+import logging
+import math
+import threading
+import time
+from collections import deque
+
+from pyxams.databases.database import Database
+from pyxams.errors import Error
+from pyxams.manager.inbox.table import InboxTable
+from pyxams.manager.resources.named import NamedDatabase
+
+logger = logging.getLogger("pyxams.consume")
+
+# Seconds from one epoch to the next. A worker that does not notice a new one in that time has to try a message again.
+PERIOD = 5.0
+# A crash leaves unstamped what was settled in this time.
+_STAMP_EVERY = 0.05
+
+
+class Keeper:
+    """Its workers `join` and `leave`. It has connections of its own, so it never waits for a handler's."""
+
+    def __init__(self, resource: NamedDatabase) -> None:
+        self.resource = resource
+        # The counter at some moment before now, or 0 until the table is open.
+        self.latest = 0
+        self._members = 0
+        self._settled: deque[str] = deque()
+        self._refusals: deque[tuple[str, str]] = deque()
+        # The epoch at which our last stamp can be swept, and the one that a running handler cannot do without.
+        self._owed = self._needed = 0
+        self._to_sweep = 0
+        self._wake = threading.Event()
+        self._lock = threading.Lock()
+
+    def join(self) -> None:
+        with self._lock:
+            if not self._members:
+                shared = self.resource.database
+                self.table = table = InboxTable(Database(shared.url, timeout=shared.timeout, private=True))
+                try:
+                    table.open()
+                    self.refresh()
+                except BaseException:
+                    table.database.close()
+                    raise
+                # For what a predecessor left.
+                self._owed = self.latest + 2
+                self._stopping = threading.Event()
+                self._thread = threading.Thread(target=self._run, name="pyxams inbox", daemon=True)
+                self._thread.start()
+            self._members += 1
+
+    def leave(self) -> None:
+        with self._lock:
+            self._members -= 1
+            if not self._members:
+                self._stopping.set()
+                self._wake.set()
+                self._thread.join(self.table.database.timeout)
+                self.table.database.close()
+
+    def stamp(self, keys: list[str]) -> None:
+        """Only once the broker has confirmed."""
+        self._settled.extend(keys)
+        self._wake.set()
+
+    def note_refusal(self, key: str, text: str) -> None:
+        self._refusals.append((key, text))
+        self._wake.set()
+
+    def hold_back(self, epoch: int) -> None:
+        """For a running handler whose worker cannot renew its own epoch, and would be refused after this one."""
+        self._needed = epoch
+
+    def refresh(self) -> None:
+        """Read the counter, and raise it if that is due. Any thread may call."""
+        table, (needed, self._needed) = self.table, (self._needed, 0)
+        reading = table.read_epoch()
+        if reading.is_astray or (needed != reading.epoch < self._owed and reading.age >= PERIOD):
+            table.raise_epoch(reading.epoch)
+            reading = table.read_epoch()
+            self._to_sweep = reading.epoch
+        elif needed == reading.epoch:
+            table.keep_epoch(needed)
+        if reading.epoch != self.latest:
+            self.latest = table.read_epoch(firm=True).epoch
+
+    def _run(self) -> None:
+        stopping, looked, level = self._stopping, -math.inf, logging.WARNING
+        while True:
+            self._wake.clear()
+            last = stopping.is_set()
+            try:
+                self._write()
+                if not last and time.monotonic() - looked >= PERIOD / 5:
+                    looked = time.monotonic()
+                    self._tend()
+                level, pause = logging.WARNING, _STAMP_EVERY
+            except Error as error:
+                # With SQLite, that is any handler that takes a while.
+                if getattr(error, "reason", "") != "locked":
+                    logger.log(level, "cannot look after the inbox for now: %s", error)
+                    level = logging.DEBUG
+                pause = PERIOD / 10
+            if last:
+                return
+            stopping.wait(pause)
+            if not self._settled:
+                self._wake.wait(PERIOD / 5)
+
+    def _write(self) -> None:
+        if keys := list(self._settled.copy()):
+            self.table.stamp(keys)
+            # A stamp may be one ahead of what was last read.
+            self._owed = self.latest + 3
+            for _ in keys:
+                self._settled.popleft()
+        while self._refusals:
+            self.table.note_refusal(*self._refusals[0])
+            self._refusals.popleft()
+
+    def _tend(self) -> None:
+        self.refresh()
+        if epoch := self._to_sweep:
+            self.table.sweep(min(epoch, self.latest))
+            self._to_sweep = 0
+        self.table.database.pool.trim()

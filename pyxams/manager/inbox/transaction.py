@@ -1,0 +1,193 @@
+"""A handler's transaction that commits by inserting its inputs' rows."""
+
+import contextlib
+import time
+from dataclasses import dataclass
+from typing import cast
+
+from pyxams.calls import NotRunError
+from pyxams.client.feed import Feed
+from pyxams.client.work import Work
+from pyxams.databases.branch import DatabaseBranch
+from pyxams.databases.resource import DatabaseResource
+from pyxams.errors import Error
+from pyxams.manager.commit import outcomes, protocol
+from pyxams.manager.commit.states import BranchState, Status
+from pyxams.manager.inbox import outputs as stored
+from pyxams.manager.inbox import rows
+from pyxams.manager.inbox.keeper import Keeper
+from pyxams.manager.inbox.rows import InboxRow
+from pyxams.manager.inbox.settler import Decided, Settler
+from pyxams.manager.log import records, xids
+from pyxams.manager.log.log import Incarnation
+from pyxams.manager.transactions.managed import Level, ManagedTransaction
+from pyxams.manager.transactions.runtime import Runtime
+from pyxams.transports.interface import Delivery, Output, Transport
+from pyxams.xa import codes
+from pyxams.xa.codes import XAError
+
+
+class OutsideInboxError(NotRunError):
+    """The handler used what the inbox cannot cover."""
+
+
+@dataclass(slots=True)
+class Desk:
+    """What one worker's transactions share."""
+
+    runtime: Runtime
+    broker: str
+    source: str
+    timeout: float
+    keeper: Keeper
+    settler: Settler
+    # How many inputs make a group full.
+    group: int
+    # It only numbers the transactions, and is in no log.
+    numbering: Incarnation
+
+    def decide_alone(self, decided: list[InboxRow], timeout: float) -> None:
+        """In a transaction that has nothing else. XAError as for a commit in one phase."""
+        xa = DatabaseResource(self.keeper.resource.database, prepares=False)
+        statements = self.keeper.table.deciding(decided, self.settler.epoch)
+        xid = xids.branch_xid(self.numbering.new_transaction(), self.runtime.digest, 1, "")
+        xa.set_transaction_timeout(max(0.001, timeout))
+        try:
+            xa.start(xid)
+        except XAError as error:
+            raise XAError(codes.XA_RBCOMMFAIL, str(error)) from error
+        xa.end(xid)
+        xa.commit_with(xid, statements)
+
+
+class Draft(Work):
+    """Keeps each output as a row would, with the input that it goes with and the children that sent it."""
+
+    def __init__(self, managed: "InboxTransaction") -> None:
+        super().__init__()
+        self.managed = managed
+        self.entries: list[tuple[int, Output, str, list[Level]]] = []
+
+    def add_input(self, feed: Feed, delivery: Delivery) -> None:
+        if not delivery.on_trial:
+            self.managed.admit(f"a receive from {feed.docket.source}")
+        super().add_input(feed, delivery)
+
+    def add_output(self, transport: Transport, output: Output) -> None:
+        # At once, since the sender may go on to change a dict or a list.
+        text = stored.dump(output.message)
+        with (managed := self.managed).lock:
+            managed.check_working()
+            super().add_output(transport, output)
+            self.entries.append((managed.turn, output, text, managed.levels[1:]))
+
+
+class InboxTransaction(ManagedTransaction):
+    own_work: Draft
+
+    def __init__(self, desk: Desk) -> None:
+        runtime, numbering = desk.runtime, desk.numbering
+        super().__init__(runtime, runtime.working, numbering.new_transaction(), desk.timeout, numbering)
+        self.own_work = Draft(self)
+        # The id and the message of each input's row.
+        self.names: list[tuple[str, str]] = []
+        # Another message is here, so the database's commit may begin the next transaction.
+        self.followed = False
+        self._desk = desk
+
+    def take(self, feed: Feed, delivery: Delivery) -> bool:
+        """False if it is no longer the feed's next."""
+        name = rows.identify(self._desk.source, delivery.broker_id)
+        with self.lock:
+            self.check_working()
+            if feed.take(delivery) is None:
+                return False
+            delivery.on_trial = True
+            try:
+                self.own_work.add_input(feed, delivery)
+            except Error:
+                feed.put_back(delivery)
+                raise
+            self.names.append(name)
+        return True
+
+    def admit(self, resource: str) -> None:
+        desk = self._desk
+        if resource != desk.broker and resource != (database := desk.keeper.resource.name):
+            self.fail(
+                error := OutsideInboxError(
+                    f"{resource} cannot take part in a transaction with inbox={database!r}, which covers only the "
+                    f"handler's messages, {database} and sends to {desk.broker}; without inbox it commits by XA"
+                )
+            )
+            raise error
+
+    def give_back(self, *, timed_out: bool = False) -> None:
+        """The inputs come again, and their rows say whether they are done."""
+        with self.lock:
+            self.own_work.roll_back(timed_out=timed_out)
+
+    def conclude(self, wait: float | None) -> None:
+        desk, draft = self._desk, self.own_work
+        try:
+            if veto := self.veto():
+                raise veto
+            decided, inserts, size = self._draw_up()
+            self._decide(inserts)
+        except Exception as error:
+            raise protocol.give_up(self, error) from error
+        draft.loans = []
+        self.move(Status.COMMITTED)
+        self.site.active.discard(self.id)
+        if self.top.after:
+            # A callback expects to find the messages sent.
+            desk.settler.settle(decided)
+        else:
+            desk.settler.add(decided, size, most=desk.group)
+        for reader in self.branches:
+            if reader.outcome is None:
+                # It has waited for the decision, since it may have sent a notification.
+                with contextlib.suppress(Error):
+                    outcomes.commit(reader.local, reader.entry, one_phase=True)
+                reader.move(BranchState.READ_ONLY, records.COMMITTED)
+
+    def _draw_up(self) -> tuple[list[Decided], list[InboxRow], int]:
+        draft, source = self.own_work, self._desk.source
+        draft.sound_inputs()
+        decided = [Decided(*loan, key, []) for loan, (key, _) in zip(draft.loans, self.names, strict=True)]
+        texts, size = [list[str]() for _ in decided], 0
+        for turn, output, text, children in draft.entries:
+            if not (children and any(each.status is Status.ROLLED_BACK for each in children)):
+                decided[turn].outputs.append(output)
+                texts[turn].append(text)
+                size += output.size
+        inserts = []
+        for each, (key, message), items in zip(decided, self.names, texts, strict=True):
+            if each.outputs:
+                self._desk.settler.rehearse(each.feed.transport, each.outputs)
+            inserts.append(InboxRow(key, source, message, rows.DONE, stored.join(items)))
+        return decided, inserts, size
+
+    def _decide(self, inserts: list[InboxRow]) -> None:
+        desk, writer = self._desk, None
+        for branch in self.branches:
+            work = cast(DatabaseBranch, branch.inspector)
+            branch.end()
+            if fault := work.fault():
+                raise fault
+            if not work.only_read():
+                writer, work.followed = branch, self.followed and work.link.overlaps
+        if not inserts:
+            return
+        statements = desk.keeper.table.deciding(inserts, desk.settler.epoch)
+        self.move(Status.DECIDING)
+        try:
+            if writer is None:
+                desk.decide_alone(inserts, self.deadline - time.monotonic())
+            else:
+                cast(DatabaseResource, writer.local.xa).commit_with(writer.xid, statements)
+                writer.move(BranchState.FINISHED, records.COMMITTED)
+        except XAError as error:
+            if codes.is_rollback(error.code):
+                self.undecided()
+            raise
