@@ -30,6 +30,8 @@ from pyxams.xa.xid import Xid
 # A journal that has not collected a note by then is taken to be gone.
 _NOTE_SECONDS = 30 * 86400
 _CROWD = 100
+# Before it frees a dead holder's slot, the broker rolls back each of its open transactions with a sync of its own.
+_MOST_LIVE = 100
 _ENROLMENT_SECONDS = 5.0
 
 
@@ -99,7 +101,7 @@ class Holder:
             self.shelf.coming = summary
             hold = pinning.hold(self.wire, contents.outputs if live else ())
             # A queue with no pin could be collected under an open send, so the commit sends to it afresh.
-            kept = live and not hold.loose
+            kept = live and not hold.loose and len(self._live) < _MOST_LIVE
             try:
                 unsynced = self._write_record(JournalEntry(summary, place), contents, consume, tried=live, kept=kept)
                 if kept:

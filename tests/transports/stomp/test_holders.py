@@ -10,6 +10,8 @@ from pyxams.transports.stomp import slots
 from tests.support import outside
 from tests.support.brokers import queue_names
 from tests.support.clients import prepare, relay, take_bodies
+from tests.support.proxy import Proxy
+from tests.support.waiting import wait_for
 from tests.xa.conformance import code_of
 
 SCAN = pyxams.TMSTARTRSCAN
@@ -39,7 +41,7 @@ def test_a_thousand_branches_in_doubt_are_listed_and_finished_in_any_order(class
         session = connection.xa_session()
         bodies = {prepare(session, out, str(number)): number for number in range(990)}
         # Some while their outputs still wait in open transactions, long after they were sent.
-        for xid in random.Random(1).sample(sorted(bodies), 100):
+        for xid in random.Random(1).sample(list(bodies)[:100], 100):
             session.xa_resource.commit(xid)
     xa = connect(classic).xa_session().xa_resource
     listed = xa.recover(SCAN)
@@ -55,6 +57,25 @@ def test_a_thousand_branches_in_doubt_are_listed_and_finished_in_any_order(class
     assert sorted(stranger.xa_resource.recover(SCAN)) == sorted(foreign)
     for xid in foreign:
         stranger.xa_resource.rollback(xid)
+
+
+def test_a_holder_keeps_at_most_a_hundred_transactions_open(classic, connect, out):
+    """If it dies, nobody can list its branches until the broker has rolled back each of these, with a sync."""
+
+    def still_open():
+        return proxy.requests.count(b"BEGIN\n") - proxy.requests.count(b"COMMIT\n") - proxy.requests.count(b"ABORT\n")
+
+    with Proxy(classic.stomp_port, record=True) as proxy, connect(proxy.url_for(classic.url)) as connection:
+        session = connection.xa_session()
+        xids = [prepare(session, out, str(number)) for number in range(120)]
+        wait_for(lambda: still_open() == 100)
+        assert outside.bodies(classic, out) == []
+        for number, xid in enumerate(xids):
+            (session.xa_resource.rollback if number % 2 else session.xa_resource.commit)(xid)
+        assert outside.bodies(classic, out) == [str(number) for number in range(0, 120, 2)]
+        last = prepare(session, out, "last")
+        wait_for(lambda: still_open() == 1)
+        session.xa_resource.rollback(last)
 
 
 def test_of_racing_commits_and_rollbacks_one_wins(classic, connect, in_doubt, queue, out):
