@@ -74,7 +74,7 @@ class Courier:
         # Trying to take a slot costs a connection, so one that has just answered gets longer.
         pause = 0.5 if slot in self._answering else 0.1
         while True:
-            if slot not in self._answering and (clerk := self._taken.get(slot) or self._take(slot)) is not None:
+            if slot not in self._answering and (clerk := self._taken.get(slot) or self._take(slot, key)) is not None:
                 return clerk.obey(order)
             self._answering.discard(slot)
             if time.monotonic() > deadline:
@@ -88,14 +88,14 @@ class Courier:
                 return answer
             pause = min(1.0, pause * 2)
 
-    def _take(self, slot: str) -> Clerk | None:
+    def _take(self, slot: str, in_hand: str) -> Clerk | None:
         self._wire.link.check()
         try:
             wire = slots.take(self._wire.endpoint, self._wire.settings, self._name, slot)
         except ClientIdTakenError:
             return None
         try:
-            self._taken[slot] = clerk = Clerk(wire, self._name, slot, self._journal)
+            self._taken[slot] = clerk = Clerk(wire, self._name, slot, self._journal, in_hand)
             if self._closed.is_set():
                 # It closed while we were connecting, and nobody else would let go of this slot.
                 raise ConnectionLostError(f"the connection to {self._wire.endpoint} was closed")

@@ -55,13 +55,17 @@ def _subject(fields: dict[str, Any]) -> Xid | None:
 
 
 class Clerk:
-    """A holder, and the thread that obeys the orders on its queue while there are any."""
+    """A holder, and the thread that obeys the orders on its queue while there are any.
 
-    def __init__(self, wire: Wire, name: str, slot: str, journal: Journal) -> None:
+    `in_hand` is the id of an order that its sender will pass to `obey`, so its copies on the queue are dropped.
+    """
+
+    def __init__(self, wire: Wire, name: str, slot: str, journal: Journal, in_hand: str | None = None) -> None:
+        self._in_hand = in_hand
         self._lock = threading.Lock()
         self._waiting: deque[Frame] = deque()
         self._busy = False
-        # A caller who hears nothing sends the order again, or takes the slot and finds it there.
+        # A caller who hears nothing sends the order again.
         self._answers: OrderedDict[str, Letter] = OrderedDict()
         self.on_answer: Callable[[Frame], None] = lambda _: None
         self.holder = Holder(wire, name, slot, journal, self._accept)
@@ -127,7 +131,7 @@ class Clerk:
                 log.log(logging.DEBUG if self.holder.wire.link.error else logging.WARNING, "an order failed: %r", error)
 
     def _answer(self, order: Letter) -> None:
-        if "verb" not in order.fields:
+        if "verb" not in order.fields or order.fields["id"] == self._in_hand:
             return
         reply = order.fields["reply"]
         to_holder = re.fullmatch(rf"/queue/{re.escape(queue_name(self.holder.name, ''))}\w+", reply)

@@ -1,12 +1,16 @@
 """Slots, and many branches in doubt."""
 
+import itertools
 import random
 from concurrent.futures import ThreadPoolExecutor
+from unittest import mock
 
 import pytest
 
 import pyxams
-from pyxams.transports.stomp import slots
+from pyxams.transports.interface import ClientIdTakenError
+from pyxams.transports.stomp import courier, slots
+from pyxams.transports.stomp.orders import Clerk
 from tests.support import outside
 from tests.support.brokers import queue_names
 from tests.support.clients import prepare, relay, take_bodies
@@ -162,3 +166,25 @@ def test_a_connection_that_closes_while_it_takes_a_slot_lets_go_of_it(classic, c
     with pytest.raises(pyxams.Error):
         transport.branches()
     assert taken and all(wire.link.error for wire in taken)
+
+
+def test_a_slot_that_is_slow_to_come_free_is_listed_once(classic, connect, in_doubt, monkeypatch):
+    xa = connect(classic).xa_session().xa_resource
+    xid = in_doubt(classic)
+    refusals = [ClientIdTakenError("not yet")] * 2
+    take = mock.Mock(wraps=slots.take, side_effect=itertools.chain(refusals, itertools.repeat(mock.DEFAULT)))
+    answer, carry_out, copies, verbs = Clerk._answer, Clerk._carry_out, [], []
+    monkeypatch.setattr(slots, "take", take)
+    monkeypatch.setattr(courier, "_LINGER", 600)
+    monkeypatch.setattr(Clerk, "_answer", lambda clerk, order: copies.append(answer(clerk, order)))
+
+    def count(clerk, order):
+        if clerk.holder.shelf:
+            verbs.append(order.fields["verb"])
+        return carry_out(clerk, order)
+
+    monkeypatch.setattr(Clerk, "_carry_out", count)
+    assert xa.recover(SCAN) == [xid]
+    wait_for(lambda: len(copies) >= 2)
+    assert verbs == ["list"]
+    xa.rollback(xid)
