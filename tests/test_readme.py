@@ -29,7 +29,9 @@ def test_the_worker_bills_the_order_that_the_commands_send(classic6, unique, tmp
         try:
             for command in ("pyxams send", "pyxams receive"):
                 [line] = (each for each in commands if each.startswith(command))
-                assert main([names.get(word, word) for word in shlex.split(line)[1:]]) == 0
+                words = [names.get(word, word) for word in shlex.split(line)[1:]]
+                # `receive` waits two seconds, and the worker may take longer to start.
+                wait_for(lambda words=words: main(words) == 0)
             worker.terminate()
             assert wait_for(lambda: [worker.poll()] == [0])
         finally:

@@ -80,6 +80,8 @@ class TransactionManager:
         if self._is_open():
             raise TransactionStateError("the transaction manager is already open")
         runtime = Runtime(self._settings)
+        for name in {each.resource for each in self._jobs}:
+            enlisting.broker(runtime, name).needs_xa = any(not job.inbox for job in self._jobs if job.resource == name)
         try:
             runtime.background.start()
         except BaseException:

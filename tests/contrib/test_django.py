@@ -252,6 +252,21 @@ def test_the_consume_command_rolls_back_a_failed_handler_and_refuses_bad_ones(sh
     assert shop.settled() == both("one")
 
 
+def bill_with_a_savepoint(order):
+    with contextlib.suppress(ZeroDivisionError), transaction.atomic():
+        bill("undone")
+        raise ZeroDivisionError
+    bill(order.body)
+    transaction.on_commit(manager().stop)
+
+
+@on_both
+def test_the_consume_command_commits_by_the_inbox(shop):
+    shop.put()
+    call_command("pyxams_consume", shop.orders, f"{__name__}.bill_with_a_savepoint", inbox=True, stdout=io.StringIO())
+    assert (shop.outcome(), shop.db.query("select outcome from pyxams_inbox")) == (both("one"), [("done",)])
+
+
 def bills_and_then_defers(order):
     bill(order.body)
     return never_runs(order)

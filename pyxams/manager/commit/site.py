@@ -19,6 +19,8 @@ from pyxams.xa.xid import Xid
 class NamedResource:
     # Where it keeps decisions, if it can be a last resource.
     ledger: Ledger | None = None
+    # False once it is known that this process can neither make nor see a branch there, and has no need to.
+    takes_branches = True
 
     def __init__(self, name: str) -> None:
         self.name = name

@@ -53,9 +53,9 @@ class SqliteDialect:
         """UsageError if the tables would lose a row that a crash leaves."""
 
     def guarded(self, inserts: list[Statement], own: int) -> Iterable[Statement]:
-        """The inserts, and then whatever fails unless the counter is less than two ahead of `own`."""
+        """The inserts, and then whatever fails unless the counter is `own` or one ahead."""
         # The handler's transaction is the only writer, so it sees the latest. The column takes no NULL.
-        return [*inserts, ("UPDATE pyxams_epoch SET epoch = NULL WHERE epoch >= ?", (own + 2,))]
+        return [*inserts, ("UPDATE pyxams_epoch SET epoch = NULL WHERE epoch - ? NOT IN (0, 1)", (own,))]
 
     def sweep(self, epoch: int, patience: float) -> None:
         self._run([(f"DELETE FROM {self.home}pyxams_inbox WHERE stamp <= ?", (epoch - 2,))], patience)
@@ -91,7 +91,9 @@ class PostgresDialect(SqliteDialect):
             sequence = f"{self.home}pyxams_epoch_latest"
             self.checked_epoch = f"(SELECT last_value FROM {sequence})"
             self.next_epoch = f"setval({literal(sequence)}, epoch + 1)"
-            self._check = f"SELECT {demand('last_value < ?', STALE)} FROM {sequence}".partition("?")[::2]
+            self._check = f"SELECT {demand('last_value - ? BETWEEN 0 AND 1', STALE)} FROM {sequence}".partition("?")[
+                ::2
+            ]
         return bool(found)
 
     def create(self) -> None:
@@ -103,7 +105,7 @@ class PostgresDialect(SqliteDialect):
             raise UsageError(f"{name} in {self._database.url} is unlogged, so a crash would empty it; SET LOGGED")
 
     def guarded(self, inserts: list[Statement], own: int) -> Iterable[Statement]:
-        return [*inserts, (str(own + 2).join(self._check), ())]
+        return [*inserts, (str(own).join(self._check), ())]
 
     def _on_own_path(self, statements: list[Statement]) -> list[Rows]:
         path: list[Statement] = [("SET LOCAL search_path TO DEFAULT", ())]
@@ -159,7 +161,7 @@ class MysqlDialect(SqliteDialect):
     def _checked_after(self, inserts: list[Statement], own: int) -> Iterator[Statement]:
         """The link has run each statement by the time that it asks for the next."""
         yield from inserts
-        query = f"SELECT 1 FROM {self.home}pyxams_epoch WHERE epoch < {own + 2} AND @@read_only IN ('0', 'OFF')"
+        query = f"SELECT 1 FROM {self.home}pyxams_epoch WHERE epoch - {own} IN (0, 1) AND @@read_only IN ('0', 'OFF')"
         try:
             fresh = self._database.ask(lambda link: link.execute(query))
         except ConnectionLostError as error:

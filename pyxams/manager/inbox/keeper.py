@@ -71,6 +71,11 @@ class Keeper:
         self._refusals.append((key, text))
         self._wake.set()
 
+    def has_outdated(self, own: int) -> bool:
+        """Whether the database would now refuse a worker with that epoch."""
+        self.refresh()
+        return self.latest - own not in (0, 1)
+
     def hold_back(self, epoch: int) -> None:
         """For a running handler whose worker cannot renew its own epoch, and would be refused after this one."""
         self._needed = epoch

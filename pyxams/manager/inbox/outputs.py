@@ -5,6 +5,7 @@ or whose Java type matters, is an object with one key that names the type.
 """
 
 import json
+import math
 from base64 import b64decode, b64encode
 from typing import Any
 
@@ -71,6 +72,8 @@ def _message(fields: dict[str, Any]) -> Message:
 
 
 def _tagged(value: Any) -> Any:
+    if isinstance(value, float) and not math.isfinite(value):
+        return {_NAMES.get(type(value), "double"): repr(float(value))}
     if name := _NAMES.get(type(value)):
         return {name: value}
     if isinstance(value, RawBody):
@@ -101,7 +104,7 @@ def _untagged(value: Any) -> Any:
             return ByteArray(_data(content))
         case "object":
             return SerializedObject(_data(content))
-    return _JAVA[name](content)
+    return float(content) if name == "double" else _JAVA[name](content)
 
 
 def _text(data: bytes | bytearray) -> str:

@@ -152,7 +152,7 @@ class Settler:
         epoch = self._keeper.latest
         feed.transport.commit_work([each.delivery for each in group], [one for each in group for one in each.outputs])
         if feed is self.feed:
-            self.epoch = max(self.epoch, epoch)
+            self.epoch = epoch
         self._confirmed(feed, group)
 
     def _confirmed(self, feed: Feed, group: list[Decided]) -> None:

@@ -46,10 +46,10 @@ class Desk:
     # It only numbers the transactions, and is in no log.
     numbering: Incarnation
 
-    def decide_alone(self, decided: list[InboxRow], timeout: float) -> None:
+    def decide_alone(self, decided: list[InboxRow], epoch: int, timeout: float) -> None:
         """In a transaction that has nothing else. XAError as for a commit in one phase."""
         xa = DatabaseResource(self.keeper.resource.database, prepares=False)
-        statements = self.keeper.table.deciding(decided, self.settler.epoch)
+        statements = self.keeper.table.deciding(decided, epoch)
         xid = xids.branch_xid(self.numbering.new_transaction(), self.runtime.digest, 1, "")
         xa.set_transaction_timeout(max(0.001, timeout))
         try:
@@ -93,6 +93,8 @@ class InboxTransaction(ManagedTransaction):
         self.names: list[tuple[str, str]] = []
         # Another message is here, so the database's commit may begin the next transaction.
         self.followed = False
+        # The worker's own, as it was when the rows were to be inserted.
+        self.epoch: int | None = None
         self._desk = desk
 
     def take(self, feed: Feed, delivery: Delivery) -> bool:
@@ -179,11 +181,12 @@ class InboxTransaction(ManagedTransaction):
                 writer, work.followed = branch, self.followed and work.link.overlaps
         if not inserts:
             return
-        statements = desk.keeper.table.deciding(inserts, desk.settler.epoch)
+        self.epoch = desk.settler.epoch
+        statements = desk.keeper.table.deciding(inserts, self.epoch)
         self.move(Status.DECIDING)
         try:
             if writer is None:
-                desk.decide_alone(inserts, self.deadline - time.monotonic())
+                desk.decide_alone(inserts, self.epoch, self.deadline - time.monotonic())
             else:
                 cast(DatabaseResource, writer.local.xa).commit_with(writer.xid, statements)
                 writer.move(BranchState.FINISHED, records.COMMITTED)

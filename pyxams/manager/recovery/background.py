@@ -162,7 +162,7 @@ class Background:
                 resource.vet()
             except UsageError as error:
                 self._refusals.append(error)
-        findings = recovery.recover_resource(self._site, resource, act=True)
+        findings = recovery.recover_resource(self._site, resource, act=True) if resource.takes_branches else []
         self._tidy.wake()
         return self._report(resource.name, findings)
 

@@ -6,6 +6,7 @@ room. After that they share. Nobody waits for another transaction, since that co
 
 import contextlib
 import functools
+import logging
 import math
 import threading
 import time
@@ -27,7 +28,9 @@ from pyxams.manager.commit.states import BranchState
 from pyxams.manager.config.settings import BrokerSettings
 from pyxams.manager.resources.holders import has_ended, this_thread
 from pyxams.manager.resources.participants import participant_of
-from pyxams.transports.fitness import unfitness
+from pyxams.transports.fitness import is_denial, unfitness
+
+logger = logging.getLogger("pyxams.manager")
 
 
 @dataclass(eq=False)
@@ -77,6 +80,8 @@ class NamedBroker(NamedResource):
         super().__init__(name)
         self.url = settings.url
         self.client_id: str | None = settings.options.get("client_id")
+        # Its handlers all have an inbox, which takes no rights on our private queues.
+        self.needs_xa = True
         # Of the workers' messages, which go from thread to thread.
         self.failures = FailureLedger()
         self._options = dict(settings.options)
@@ -100,8 +105,12 @@ class NamedBroker(NamedResource):
             with self._connect(self._own, client_id=None).xa_session() as session:
                 transacted(session).vet()
         except Error as error:
-            if refusal := unfitness(error):
+            if (refusal := unfitness(error)) is None:
+                return
+            if self.needs_xa or not is_denial(refusal) or self._own.connection is None:
                 raise UsageError(f"cannot use {self.name}: {refusal}") from error
+            self.takes_branches = False
+            logger.warning("%s serves the inbox alone, and no branch is recovered there: %s", self.name, refusal)
 
     def probe(self) -> None:
         transport_of(self._connect(self._own, client_id=None)).ping()

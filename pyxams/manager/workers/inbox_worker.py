@@ -161,16 +161,15 @@ class InboxWorker(Worker):
     def _excuse(self, blame: Blame) -> bool:
         """A handler may fail on its own earlier effects, and the database refuses a second row or an old epoch."""
         assert self._desk is not None and self._managed is not None
-        keeper, own = self._desk.keeper, self._desk.settler.epoch
+        keeper, own = self._desk.keeper, self._managed.epoch
         if blame.is_nobodys:
             return False
         try:
-            if keeper.table.has_any([key for key, _ in self._managed.names]):
-                return True
-            keeper.refresh()
+            keys = [key for key, _ in self._managed.names]
+            return keeper.table.has_any(keys) or (own is not None and keeper.has_outdated(own))
         except Error:
             blame.troubles.add(Trouble.DOWN)
-        return keeper.latest >= own + 2
+            return False
 
     def _dispose(self, desk: Desk, feed: Feed, delivery: Delivery) -> bool:
         """Deal with an input that has a row already, or is not for the handler. False if it is."""
@@ -191,11 +190,10 @@ class InboxWorker(Worker):
             return False
         row = InboxRow(key, desk.source, name, outcome, stored.join([stored.dump(each.message) for each in outputs]))
         try:
-            desk.decide_alone([row], desk.timeout)
+            desk.decide_alone([row], own := desk.settler.epoch, desk.timeout)
         except Error as error:
             # The next look finds the row, if there is one by now.
-            desk.keeper.refresh()
-            if history and desk.keeper.latest < desk.settler.epoch + 2 and not desk.keeper.table.has_any([key]):
+            if not desk.keeper.has_outdated(own) and not desk.keeper.table.has_any([key]) and history:
                 blame = Blame().note_failure(error)
                 history.failed_burials += not blame.troubles & {Trouble.FULL, Trouble.READ_ONLY, Trouble.CONFLICT}
             self._trial.outage.ride_out(error)

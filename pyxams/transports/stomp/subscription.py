@@ -14,7 +14,7 @@ from pyxams.message.message import Message
 from pyxams.transports import carried
 from pyxams.transports.interface import Delivery, Interest
 from pyxams.transports.stomp.frames import Frame, pack
-from pyxams.transports.stomp.transaction import SLOW, Vigil, sweep
+from pyxams.transports.stomp.transaction import Vigil, sweep
 from pyxams.transports.stomp.translation import routing_type, spell, to_message
 from pyxams.transports.stomp.wire import Batch, Wire
 
@@ -47,8 +47,6 @@ class StompSubscription:
         self._plain: dict[str, None] = {}
         self._credit_of: dict[str, str] = {}
         self._credits: dict[str, list[str]] = {}
-        # When it last acknowledged, or was seen to hold nothing. No policy counts it as slow from before that.
-        self._blameless = time.monotonic()
         # The broker does not answer the vigil's question for a topic subscription that is not durable.
         self.vigil = Vigil() if isinstance(self._source, Queue) or interest.durable else None
         wire.subscribe(self.id, _subscribe_headers(interest, wire.artemis), self._on_frame)
@@ -83,10 +81,7 @@ class StompSubscription:
         return hidden
 
     def is_intact(self) -> bool:
-        """The vigil's question would use up an acknowledgement, so here only the time tells."""
-        if not self._plain and not self._credit_of:
-            self._blameless = time.monotonic()
-        return time.monotonic() - self._blameless < SLOW
+        return self.vigil is not None and self.vigil.is_at_ease(holding=bool(self._plain or self._credit_of))
 
     def naming(self, message_id: str) -> dict[str, str]:
         return {"subscription": self.id, "message-id": message_id}
@@ -109,7 +104,6 @@ class StompSubscription:
 
     def consumed(self, message_id: str) -> None:
         self._plain.pop(message_id, None)
-        self._blameless = time.monotonic()
 
     def close(self, *, delivered: bool = False) -> None:
         with self._wire.lock:

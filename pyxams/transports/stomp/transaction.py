@@ -35,6 +35,14 @@ class Vigil:
     def __init__(self) -> None:
         self._last_ack = 0.0
         self._doubt_until = 0.0
+        self._last_empty = time.monotonic()
+
+    def is_at_ease(self, *, holding: bool) -> bool:
+        """For when no acknowledgement is due, since asking would use one up. Then only the time tells."""
+        now = time.monotonic()
+        if not holding:
+            self._last_empty = now
+        return now - max(self._last_empty, self._last_ack) < SLOW and now >= self._doubt_until
 
     def doubts(self, arrived: float) -> bool:
         now = time.monotonic()

@@ -5,7 +5,7 @@ from django.core.management.base import BaseCommand, CommandError
 from django.utils.module_loading import import_string
 
 from pyxams.calls import check_handler, handled
-from pyxams.contrib.django import _atomic, manager
+from pyxams.contrib.django import _atomic, _settings, manager
 from pyxams.errors import Error, UsageError
 from pyxams.manager.manager import runtime_of
 from pyxams.manager.resources.brokers import NamedBroker
@@ -22,6 +22,7 @@ class Command(BaseCommand):  # type: ignore[misc]
         parser.add_argument("--concurrency", type=int, default=1, help="threads (%(default)s)")
         parser.add_argument("--batch-size", type=int, default=1, help="messages to a transaction (%(default)s)")
         parser.add_argument("--selector", help="take only the messages that match")
+        parser.add_argument("--inbox", action="store_true", help="commit by the inbox in Django's database, not by XA")
 
     def handle(self, *, destination: str, handler: str, resource: str | None, **options: Any) -> None:
         function = _load(handler)
@@ -42,8 +43,9 @@ class Command(BaseCommand):  # type: ignore[misc]
                 self.stdout.write(f"waiting for messages on {destination}; Ctrl-C stops")
                 self.stdout.flush()
             chosen = {key: options[key] for key in ("concurrency", "batch_size", "selector")}
+            inbox = _settings.alias() if options["inbox"] else None
             with contextlib.suppress(KeyboardInterrupt):
-                tm.consume(resource or brokers[0], destination, handle, **chosen)
+                tm.consume(resource or brokers[0], destination, handle, inbox=inbox, **chosen)
         except Error as error:
             raise CommandError(str(error), returncode=2 if isinstance(error, UsageError) else 1) from error
 
