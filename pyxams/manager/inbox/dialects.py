@@ -103,6 +103,10 @@ class PostgresDialect(SqliteDialect):
         query = "SELECT relname FROM pg_class WHERE relpersistence <> 'p' AND oid IN (?::regclass, ?::regclass)"
         for (name,) in self._run([(query, (f"{self.home}pyxams_inbox", f"{self.home}pyxams_epoch"))])[0]:
             raise UsageError(f"{name} in {self._database.url} is unlogged, so a crash would empty it; SET LOGGED")
+        # No statement can try this right without moving the sequence.
+        sequence = f"{self.home}pyxams_epoch_latest"
+        if self._run([("SELECT 1 WHERE NOT has_sequence_privilege(?::text, 'UPDATE')", (sequence,))])[0]:
+            raise RefusedError(f"{self._database.url}: permission denied to set the sequence {sequence}", "denied")
 
     def guarded(self, inserts: list[Statement], own: int) -> Iterable[Statement]:
         return [*inserts, (str(own).join(self._check), ())]
