@@ -130,6 +130,8 @@ class MysqlDialect(SqliteDialect):
     def find(self) -> bool:
         [(name, most)] = self._run([("SELECT COALESCE(DATABASE(), ''), @@max_allowed_packet", ())])[0]
         self._name, self._most = self._database.url.database or name, int(most)
+        if not self._name:
+            return False
         self.home = f"`{self._name.replace('`', '``')}`."
         try:
             return bool(self._run([(f"SELECT 1 FROM {self.home}pyxams_epoch", ())])[0])
