@@ -50,8 +50,14 @@ COMMANDS: dict[str, tuple[str, ...]] = {
         "--config pyxams.toml",
         "postgresql://localhost/shop --json",
         "--config pyxams.toml --check --older-than 5m",
+        "sqlite:///shop.db --inbox",
     ),
-    "show": ("print a branch and its messages", f"{_BROKER} {_XID}", "billing.journal 1:6f72"),
+    "show": (
+        "print a branch or a row of an inbox, and its messages",
+        f"{_BROKER} {_XID}",
+        "billing.journal 1:6f72",
+        "postgresql://localhost/shop 5be1c07a",
+    ),
     "commit": (
         "commit a branch by hand",
         f"{_BROKER} {_XID}",

@@ -1,4 +1,4 @@
-"""Branches in doubt, printed for a person or for a pipe."""
+"""Branches in doubt and rows of an inbox, printed for a person or for a pipe."""
 
 import itertools
 import sys
@@ -6,6 +6,7 @@ from collections.abc import Sequence
 
 from pyxams.cli import terminal
 from pyxams.cli.doubts import Doubt
+from pyxams.cli.inboxes import WaitingRow
 from pyxams.manager.recovery.findings import PERSON
 
 _ACTIONS = {
@@ -18,6 +19,7 @@ _ACTIONS = {
 }
 _BRANCH = ("XID", "STATE", "NAME", "AGE", "SENDS", "RECEIVES", "MANAGER")
 _VERDICT = ("RESOURCE", "TRANSACTION", "OWNER", "DECISION", "ACTION", "REASON")
+_ROW = ("ID", "STATE", "RESOURCE", "SOURCE", "AGE", "OUTCOME", "MESSAGE", "REFUSAL")
 
 
 def print_all(doubts: Sequence[Doubt]) -> None:
@@ -30,11 +32,30 @@ def print_all(doubts: Sequence[Doubt]) -> None:
         terminal.table((*_BRANCH, *_VERDICT), [(*_branch(each), *_verdict(each)) for each in doubts])
 
 
-def style_of(doubt: Doubt) -> str | None:
+def print_with_refused(doubts: Sequence[Doubt], rows: Sequence[WaitingRow], *, judged: bool) -> None:
+    """A pipe gets one table, with the columns that it has for branches."""
+    if terminal.is_terminal(sys.stdout):
+        if doubts:
+            print_all(doubts)
+        for row in rows:
+            _print_refused(row)
+        return
+    header = (*_BRANCH, *_VERDICT) if judged else _BRANCH
+    lines = [*((*_branch(each), *_verdict(each)) for each in doubts), *map(_as_branch, rows)]
+    terminal.table(header, [line[: len(header)] for line in lines])
+    for row in () if judged else rows:
+        terminal.note(f"row {row.id} of the inbox {advice_of(row)}")
+
+
+def print_rows(rows: Sequence[WaitingRow]) -> None:
+    terminal.table(_ROW, [_row(each) for each in rows], [style_of(each) for each in rows])
+
+
+def style_of(doubt: Doubt | WaitingRow) -> str | None:
     return "red" if doubt.advice[0] == PERSON else None
 
 
-def advice_of(doubt: Doubt) -> str:
+def advice_of(doubt: Doubt | WaitingRow) -> str:
     action, reason = doubt.advice
     return f"{_ACTIONS[action]}: {reason}"
 
@@ -54,6 +75,24 @@ def _branch(doubt: Doubt) -> tuple[object, ...]:
 
 def _verdict(doubt: Doubt) -> tuple[object, ...]:
     return doubt.where, doubt.transaction, owner_of(doubt), doubt.finding and doubt.finding.decision, *doubt.advice
+
+
+def _as_branch(row: WaitingRow) -> tuple[object, ...]:
+    branch = row.id, row.state, None, terminal.age(row.age), None, None, "pyxams"
+    return *branch, row.where, None, None, "commit", *row.advice
+
+
+def _row(row: WaitingRow) -> tuple[object, ...]:
+    stored, age = row.kept.row, terminal.age(row.age)
+    return row.id, row.state, row.where, stored.source, age, stored.outcome, stored.message, row.kept.refusal
+
+
+def _print_refused(row: WaitingRow) -> None:
+    terminal.say(f"row {row.id}", "bold")
+    for label, value in (("age", terminal.age(row.age)), ("inbox", row.where), ("source", row.kept.row.source)):
+        terminal.say(f"  {label:10}{value}")
+    terminal.say(f"  {'action':10}{advice_of(row)}", style_of(row))
+    terminal.say()
 
 
 def _print_transaction(group: list[Doubt]) -> None:

@@ -1,4 +1,4 @@
-"""List the branches that are in doubt."""
+"""List the branches that are in doubt, and the rows that wait in an inbox."""
 
 import argparse
 import contextlib
@@ -7,9 +7,11 @@ import json
 import os
 import sys
 import time
+from typing import NamedTuple
 
-from pyxams.cli import inventory, listing, selection, terminal, values
+from pyxams.cli import inboxes, inventory, listing, selection, terminal, values
 from pyxams.cli.doubts import Doubt
+from pyxams.cli.inboxes import InboxSurvey, WaitingRow
 from pyxams.cli.inventory import Inventory
 from pyxams.cli.places import BrokerPlace, DatabasePlace, JournalPlace
 from pyxams.errors import UsageError
@@ -20,35 +22,85 @@ from pyxams.transports.stomp.journal import default_directory, default_path
 _GRACE = 5.0
 
 
+class _Sight(NamedTuple):
+    doubts: list[Doubt]
+    # Those to list: the refused ones, or with --inbox all.
+    rows: list[WaitingRow]
+    notes: list[str]
+
+    def needs_a_person(self) -> bool:
+        return any(each.advice[0] == PERSON for each in self.doubts) or any(each.is_refused for each in self.rows)
+
+    def as_json(self) -> list[dict[str, object]]:
+        return [each.as_json() for each in self.doubts] + [each.as_json() for each in self.rows]
+
+
 def configure(parser: argparse.ArgumentParser) -> None:
     inventory.add_options(parser)
     selection.add_filters(parser)
     parser.add_argument("--json", action="store_true", help="print one array of objects")
+    parser.add_argument("--inbox", action="store_true", help="list the unstamped rows of the inbox, and no branches")
     add = parser.add_mutually_exclusive_group().add_argument
-    add("--check", action="store_true", help="exit with 3 if a branch is heuristic or stuck")
+    add("--check", action="store_true", help="exit with 3 if a branch is heuristic or stuck, or a row is refused")
     add("--watch", nargs="?", const=2.0, type=values.interval, metavar="TIME", help="look again so often (default: 2s)")
 
 
 def run(arguments: argparse.Namespace) -> int:
     with Inventory(arguments) as stock:
-        for place in stock.places:
-            if isinstance(place, JournalPlace):
-                terminal.note("this is what the journal last knew; the broker has the last word")
-            if isinstance(place, DatabasePlace) and place.database.url.kind == "sqlite" and not place.resource:
-                raise UsageError("SQLite prepares no branches; to see the decisions in it, use --config")
+        _check_usage(stock, arguments)
         if arguments.watch:
             return _watch(stock, arguments)
-        doubts = _look(stock, arguments)
+        sight = _look(stock, arguments)
         alarm = False
         if arguments.check:
-            doubts, alarm = _check(stock, doubts, arguments)
-        _report(stock, doubts, arguments)
+            sight, alarm = _check(stock, sight, arguments)
+        _report(stock, sight, arguments)
+        for note in sight.notes:
+            terminal.note(note)
         if stock.failures:
             _point_to_journals(stock)
         return 3 if alarm else 1 if stock.failures else 0
 
 
-def _look(stock: Inventory, arguments: argparse.Namespace) -> list[Doubt]:
+def _check_usage(stock: Inventory, arguments: argparse.Namespace) -> None:
+    databases = [each for each in stock.places if isinstance(each, DatabasePlace)]
+    if arguments.inbox and not databases:
+        raise UsageError("an inbox is in a database; give its URL, or a configuration that has it")
+    if arguments.inbox and arguments.transaction:
+        raise UsageError("a row of the inbox has no transaction id; pyxams show takes the start of a row's id")
+    if any(isinstance(each, JournalPlace) for each in stock.places):
+        terminal.note("this is what the journal last knew; the broker has the last word")
+    for place in databases:
+        if place.database.url.kind == "sqlite" and not place.resource:
+            survey = InboxSurvey([place], insist=True)
+            if not survey.has_inbox and not survey.failures:
+                raise UsageError(
+                    f"SQLite prepares no branches, and there is no inbox in {place}; to see its decisions, use --config"
+                )
+
+
+def _look(stock: Inventory, arguments: argparse.Namespace) -> _Sight:
+    if arguments.inbox:
+        stock.failures, doubts = [], []
+    else:
+        doubts = _branches(stock, arguments)
+    if arguments.transaction:
+        return _Sight(doubts, [], [])
+    survey = InboxSurvey([each for each in stock.places if each not in stock.unreachable], insist=arguments.inbox)
+    stock.failures += [each for each in survey.failures if each not in stock.failures]
+    least = inboxes.GRACE if arguments.older_than is None else arguments.older_than
+    rows = [each for each in survey.rows if each.is_refused or each.age >= least]
+    if arguments.inbox:
+        empty = "no row waits in the inbox" if survey.has_inbox else "there is no inbox"
+        return _Sight([], rows, [] if rows or stock.failures else [empty])
+    notes, left = survey.warnings, [each for each in rows if not each.is_refused]
+    for where in dict.fromkeys(each.where for each in left):
+        counts = inboxes.by_source(each for each in left if each.where == where)
+        notes.append(f"unstamped in the inbox of {where}, and harmless as a rule: {counts}; --inbox lists them")
+    return _Sight(doubts, [each for each in rows if each.is_refused], notes)
+
+
+def _branches(stock: Inventory, arguments: argparse.Namespace) -> list[Doubt]:
     at_any_age = argparse.Namespace(**vars(arguments) | {"older_than": None})
     return [
         doubt
@@ -57,50 +109,58 @@ def _look(stock: Inventory, arguments: argparse.Namespace) -> list[Doubt]:
     ]
 
 
-def _check(stock: Inventory, doubts: list[Doubt], arguments: argparse.Namespace) -> tuple[list[Doubt], bool]:
+def _check(stock: Inventory, sight: _Sight, arguments: argparse.Namespace) -> tuple[_Sight, bool]:
     """A healthy system always has a few prepared branches, so one is stuck only if it lasts."""
-    if any(each.advice[0] == PERSON for each in doubts):
-        return doubts, True
+    if sight.needs_a_person():
+        return sight, True
     grace = _GRACE if arguments.older_than is None else arguments.older_than
-    suspects = [each for each in doubts if arguments.older_than is not None or each.advice[0] != LEAVE]
+    suspects = [each for each in sight.doubts if arguments.older_than is not None or each.advice[0] != LEAVE]
     if not suspects:
-        return doubts, False
+        return sight, False
     if (oldest := max(each.branch.age_seconds or 0 for each in suspects)) >= grace:
-        return doubts, True
+        return sight, True
     time.sleep(min(_GRACE, grace - oldest))
-    doubts, earlier = _look(stock, arguments), {each.branch.xid for each in suspects}
-    return doubts, any(each.branch.xid in earlier or each.advice[0] == PERSON for each in doubts)
+    sight, earlier = _look(stock, arguments), {each.branch.xid for each in suspects}
+    return sight, sight.needs_a_person() or any(each.branch.xid in earlier for each in sight.doubts)
 
 
 def _watch(stock: Inventory, arguments: argparse.Namespace) -> int:
-    shown = None
+    shown, noted = None, list[str]()
     with contextlib.suppress(KeyboardInterrupt):
         while True:
-            doubts = _look(stock, arguments)
-            now = [each.as_json() | {"age_seconds": None} for each in doubts], sorted(stock.failures)
+            sight = _look(stock, arguments)
+            now = [each | {"age_seconds": None} for each in sight.as_json()], sorted(stock.failures)
             if now != shown:
                 if not arguments.json:
                     terminal.say(time.strftime("%Y-%m-%d %H:%M:%S"), "bold")
-                _report(stock, doubts, arguments)
+                _report(stock, sight, arguments)
                 shown = now
+            for note in sight.notes:
+                if note not in noted:
+                    terminal.note(note)
+            noted = sight.notes
             time.sleep(arguments.watch)
     return 0
 
 
-def _report(stock: Inventory, doubts: list[Doubt], arguments: argparse.Namespace) -> None:
-    if not doubts and stock.failures:
+def _report(stock: Inventory, sight: _Sight, arguments: argparse.Namespace) -> None:
+    doubts, rows, _ = sight
+    if not doubts and not rows and stock.failures:
         # An empty list would pass for "nothing is in doubt".
         pass
     elif arguments.json:
-        print(json.dumps([each.as_json() for each in doubts]), flush=True)
-    elif not doubts:
+        print(json.dumps(sight.as_json()), flush=True)
+    elif arguments.inbox:
+        if rows:
+            listing.print_rows(rows)
+    elif not doubts and not rows:
         filtered = arguments.older_than or arguments.transaction or arguments.resource
         terminal.note("no branch matches" if filtered else "nothing is in doubt")
         if stock.settings is None and terminal.is_terminal(sys.stderr) and isinstance(stock.places[0], BrokerPlace):
             terminal.note("stomp:// and tcp:// do not see each other's branches; scan with the application's")
     else:
-        listing.print_all(doubts)
-        if stock.settings is None and terminal.is_terminal(sys.stdout):
+        listing.print_with_refused(doubts, rows, judged=stock.settings is not None)
+        if doubts and stock.settings is None and terminal.is_terminal(sys.stdout):
             terminal.say()
             for reason in dict.fromkeys(f"{each.branch.state}: {each.advice[1]}" for each in doubts):
                 terminal.say(reason)
