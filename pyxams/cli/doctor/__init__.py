@@ -6,7 +6,7 @@ import json
 from collections.abc import Iterator
 
 from pyxams.cli import inventory, terminal
-from pyxams.cli.doctor import artemis, brokers, classic, markup, storage
+from pyxams.cli.doctor import artemis, brokers, classic, inbox, markup, storage
 from pyxams.cli.doctor.result import OK, PROBLEM, UNKNOWN, WARNING, Result
 from pyxams.cli.doctor.review import Review
 from pyxams.cli.inventory import Inventory
@@ -106,6 +106,7 @@ def _checks(place: Place, stock: Inventory, queues: list[str], reviews: list[Rev
     elif isinstance(place, DatabasePlace):
         last = stock.settings is not None and stock.settings.last_resource == (place.resource or "")
         yield from storage.check_database(place.database, last=last)
+        yield from inbox.check(place)
     else:
         yield from storage.check_journal(str(place))
 
