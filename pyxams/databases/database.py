@@ -194,7 +194,7 @@ class Database:
         self.drop_idle()
 
     def _is_sound(self, link: DatabaseLink) -> bool:
-        return link.identity == self._identity and link.is_reusable()
+        return link.identity == self._identity and link.is_reusable() and not link.has_hung_up()
 
     def _fall_back(self, thread: int, link: DatabaseLink) -> None:
         """The work for which the link began a transaction has not come."""

@@ -1,6 +1,7 @@
 """Our own requests to PostgreSQL, through psycopg's libpq layer: statements share a round trip, and waits time out."""
 
 import contextlib
+import functools
 import time
 from collections.abc import Callable, Sequence
 
@@ -40,9 +41,12 @@ class ServerError(RefusedError):
 
 def bind(statement: Statement) -> str:
     sql, values = statement
-    parts = [""] * (2 * len(values) + 1)
-    parts[::2], parts[1::2] = sql.rsplit("?", len(values)), map(literal, values)
-    return "".join(parts)
+    return _template(sql, len(values)) % tuple(map(literal, values))
+
+
+@functools.lru_cache(maxsize=64)
+def _template(sql: str, count: int) -> str:
+    return "%s".join(sql.replace("%", "%%").rsplit("?", count))
 
 
 def demand(condition: str, complaint: str) -> str:
@@ -52,7 +56,9 @@ def demand(condition: str, complaint: str) -> str:
 
 def literal(value: str | float) -> str:
     if isinstance(value, str):
-        return "E'" + value.replace("\\", "\\\\").replace("'", "''") + "'"
+        if "\\" in value or "'" in value:
+            value = value.replace("\\", "\\\\").replace("'", "''")
+        return f"E'{value}'"
     return repr(value)
 
 

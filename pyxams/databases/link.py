@@ -101,7 +101,11 @@ class DatabaseLink(ABC):
 
     @abstractmethod
     def is_reusable(self) -> bool:
-        """Whether the link is idle and, as far as can be told with no round trip, still open."""
+        """Whether the link is idle, and not known to be closed."""
+
+    def has_hung_up(self) -> bool:
+        """Of an idle link: whether the server has, as far as can be told with no round trip."""
+        return False
 
     @abstractmethod
     def begin(self, xid: Xid, patience: float) -> None:

@@ -4,6 +4,7 @@ None of the statements takes a snapshot, so the application's first one can stil
 """
 
 import functools
+import math
 import re
 from collections.abc import Sequence
 
@@ -12,6 +13,7 @@ from pyxams.databases.link import GRACE
 _UNITS = {"": 1, "ms": 1, "s": 1000, "min": 60_000, "h": 3_600_000, "d": 86_400_000}
 _WHOLE = "transaction_timeout"
 _MOST = 2**31 - 1
+_SLACK = 0.02
 
 
 class Limits:
@@ -26,11 +28,16 @@ class Limits:
         self.showing = [f"SHOW {name}" for name in self._names]
         # The session's own, as last shown.
         self._expected: Sequence[bytes | None] = [b"0"] * len(self._names)
-        self._seconds = 0.0
+        self._seconds = -math.inf
+        self._opened_with: object = None
+        self._opening: list[str] = []
 
     def opening(self, seconds: float) -> list[str]:
-        self._seconds = seconds
-        return [*self._restart, *self.setting(self._expected, seconds)]
+        # A worker's transactions all have about the same time left.
+        if not 0 <= self._seconds - seconds < _SLACK or self._opened_with is not self._expected:
+            self._seconds, self._opened_with = seconds + _SLACK / 2, self._expected
+            self._opening = [*self._restart, *self.setting(self._expected, self._seconds)]
+        return self._opening
 
     def corrections(self, shown: Sequence[bytes | None] | None, seconds: float) -> list[str]:
         """What is left to run after `opening`, given any answers to `showing` and the time that is really left."""

@@ -60,7 +60,7 @@ class PostgresLink(CheckedLink):
         """`raw` is a connection to use in place of a new one."""
         super().__init__(url, timeout, raw or pg_login.connect(url, timeout, private=private))
         self._limits = Limits(self._pg.server_version, on_linux=self._server.on_linux)
-        self._cursors: weakref.WeakSet[psycopg.ServerCursor[Any]] = weakref.WeakSet()
+        self._cursors: weakref.WeakSet[psycopg.ServerCursor[Any]] | None = None
         # The value of pyxams.branch in the open transaction, and in no other on this connection.
         self._mark = ""
         self._patience = self._ahead_since = 0.0
@@ -78,8 +78,11 @@ class PostgresLink(CheckedLink):
         expected = _IDLE if self.ahead_for is None else _IN_TRANSACTION
         if self.closed or self._spoilt:
             return False
-        # An idle server says nothing, unless it is hanging up.
-        return self._pg.transaction_status == expected and not self._line.readable(0)
+        return self._pg.transaction_status == expected
+
+    def has_hung_up(self) -> bool:
+        # An idle server says nothing otherwise.
+        return bool(self._line.readable(0))
 
     def begin(self, xid: Xid, patience: float) -> None:
         self._patience = patience
@@ -122,7 +125,7 @@ class PostgresLink(CheckedLink):
     def commit(self, xid: Xid, statements: Iterable[Statement] = (), *, ahead: bool = False) -> None:
         # One request, so a paused process never holds the locks that the statements take.
         ours = [self._own_role, *map(bind, statements)] if statements else []
-        self._conclude([*ours, "COMMIT"], ahead=ahead, also=SYNCED)
+        self._if_ours(SYNCED, [*ours, "COMMIT"], ahead=ahead)
 
     def rollback(self, xid: Xid) -> None:
         self._close_cursors()
@@ -138,7 +141,7 @@ class PostgresLink(CheckedLink):
     def prepare(self, xid: Xid, meanwhile: Callable[[], None] | None = None) -> str | None:
         name = gid(xid)
         if self.may_be_read_only and self._mode()[1]:
-            self._conclude(["COMMIT"])
+            self._if_ours("0", ["COMMIT"])
             return None
         trace = [pg_commits.insertion(self.commits)] if self.commits and not self.may_be_read_only else []
         try:
@@ -188,6 +191,7 @@ class PostgresLink(CheckedLink):
 
     def track(self, cursor: Any) -> None:
         if isinstance(cursor, psycopg.ServerCursor):
+            self._cursors = self._cursors or weakref.WeakSet()
             self._cursors.add(cursor)
 
     def interrupt(self) -> None:
@@ -245,18 +249,25 @@ class PostgresLink(CheckedLink):
                 psycopg.Cursor.close(cursor)
 
     def _conclude(
-        self, sql: list[str], meanwhile: Callable[[], None] | None = None, *, ahead: bool = False, also: str = "0"
+        self, sql: list[str], meanwhile: Callable[[], None] | None = None, *, also: str = "0"
     ) -> tuple[Any, ...]:
-        """Run `sql` if the transaction is the branch's. Gives its number if it wrote, the server's life and `also`."""
+        """As `_if_ours`. Gives the transaction's number if it wrote, the server's life and `also`."""
+        columns = f"pg_current_xact_id_if_assigned(), {LIFE}, {also}"
+        return self._line.rows(self._if_ours(columns, sql, meanwhile)[0])[0][2:]
+
+    def _if_ours(
+        self, columns: str, sql: list[str], meanwhile: Callable[[], None] | None = None, *, ahead: bool = False
+    ) -> Results:
+        """Select the columns and run `sql`, if the transaction is the branch's."""
         self._close_cursors()
         if self._pg.transaction_status == _ACTIVE or self._pg.pipeline_status:
             self.close()
             raise RefusedError("a query, COPY or pipeline was still running")
         # SET LOCAL lasts as long as its transaction.
         ours = demand(f"current_setting('pyxams.branch', true) = '{self._mark}'", _OTHER_TRANSACTION)
-        request = [f"SELECT {ours}, {self._same_store}, pg_current_xact_id_if_assigned(), {LIFE}, {also}", *sql]
+        request = [f"SELECT {ours}, {self._same_store}, {columns}", *sql]
         try:
-            results = self._run_ahead(request, alone=False) if ahead else self._send("; ".join(request), meanwhile)
+            return self._run_ahead(request, alone=False) if ahead else self._send("; ".join(request), meanwhile)
         except ServerError as error:
             if not error.before and error.is_about(_OTHER_TRANSACTION):
                 raise RefusedError(ENDED_EARLY, code=codes.XA_RBPROTO) from None
@@ -264,7 +275,6 @@ class PostgresLink(CheckedLink):
                 self.close()
                 raise RefusedError(f"{self._url} now leads to another server", code=codes.XA_RBTRANSIENT) from None
             raise
-        return self._line.rows(results[0])[0][2:]
 
     def _commit_prepared(self, name: str, ahead: bool) -> None:
         """It runs outside any transaction, and so at the session's sync level, which we can only look at."""

@@ -45,7 +45,8 @@ class Borrowed(Database):
         """Tell Django that its block is over. Whatever the manager has not committed by now rolls back."""
         link, block, self.link, self.block = self.link, self.block, None, None
         connection = self.connection
-        if link is not None and not link.is_reusable() and (link.closed or self.url.kind != "sqlite"):
+        is_spoilt = link is not None and (not link.is_reusable() or link.has_hung_up())
+        if link is not None and is_spoilt and (link.closed or self.url.kind != "sqlite"):
             with contextlib.suppress(db.Error):
                 connection.close()
         if link is not None:

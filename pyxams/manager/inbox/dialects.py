@@ -88,12 +88,12 @@ class PostgresDialect(SqliteDialect):
         )
         if found := self._on_own_path([(query, ())])[-1]:
             self.home = f"{found[0][0]}."
-            sequence = f"{self.home}pyxams_epoch_latest"
-            self.checked_epoch = f"(SELECT last_value FROM {sequence})"
-            self.next_epoch = f"setval({literal(sequence)}, epoch + 1)"
-            self._check = f"SELECT {demand('last_value - ? BETWEEN 0 AND 1', STALE)} FROM {sequence}".partition("?")[
-                ::2
-            ]
+            # A question mark in the schema's name would pass for a parameter.
+            sequence = literal(f"{self.home}pyxams_epoch_latest").replace("?", "\\077")
+            latest = f"pg_sequence_last_value({sequence})"
+            self.checked_epoch, self.next_epoch = f"COALESCE({latest}, 0)", f"setval({sequence}, epoch + 1)"
+            # It is worked out for each row, after the row is in the index.
+            self._check = f" RETURNING {demand(f'{latest} - ? BETWEEN 0 AND 1', STALE)}"
         return bool(found)
 
     def create(self) -> None:
@@ -103,13 +103,14 @@ class PostgresDialect(SqliteDialect):
         query = "SELECT relname FROM pg_class WHERE relpersistence <> 'p' AND oid IN (?::regclass, ?::regclass)"
         for (name,) in self._run([(query, (f"{self.home}pyxams_inbox", f"{self.home}pyxams_epoch"))])[0]:
             raise UsageError(f"{name} in {self._database.url} is unlogged, so a crash would empty it; SET LOGGED")
-        # No statement can try this right without moving the sequence.
+        # No statement can try these rights without moving the sequence.
         sequence = f"{self.home}pyxams_epoch_latest"
-        if self._run([("SELECT 1 WHERE NOT has_sequence_privilege(?::text, 'UPDATE')", (sequence,))])[0]:
-            raise RefusedError(f"{self._database.url}: permission denied to set the sequence {sequence}", "denied")
+        lacking = "SELECT 1 FROM unnest('{SELECT,UPDATE}'::text[]) one WHERE NOT has_sequence_privilege(?::text, one)"
+        if self._run([(lacking, (sequence,))])[0]:
+            raise RefusedError(f"{self._database.url}: permission denied for the sequence {sequence}", "denied")
 
     def guarded(self, inserts: list[Statement], own: int) -> Iterable[Statement]:
-        return [*inserts, (str(own).join(self._check), ())]
+        return [(sql + self._check, (*values, own)) for sql, values in inserts]
 
     def _on_own_path(self, statements: list[Statement]) -> list[Rows]:
         path: list[Statement] = [("SET LOCAL search_path TO DEFAULT", ())]

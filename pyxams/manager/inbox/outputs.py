@@ -7,6 +7,8 @@ or whose Java type matters, is an object with one key that names the type.
 import json
 import math
 from base64 import b64decode, b64encode
+from json.encoder import encode_basestring_ascii as _quote
+from operator import attrgetter
 from typing import Any
 
 from pyxams.errors import StorageError
@@ -20,22 +22,21 @@ _JAVA = {"byte": Byte, "short": Short, "long": Long, "float": Float, "char": Cha
 _NAMES = {kind: name for name, kind in _JAVA.items()}
 _PLAIN = ("id", "correlation_id", "type", "priority", "persistent", "timestamp", "expires", "group_id")
 _dumps = json.JSONEncoder(separators=(",", ":"), check_circular=False).encode
+_BLANK = Message(body=None, destination=destinations.Queue(""))
+# Most outputs have none of these, and are written without the encoder.
+_rare_fields = attrgetter("reply_to", "_delay", *(name for name in _PLAIN if name != "timestamp"))
+_USUAL = _rare_fields(_BLANK)
 
 
 def dump(message: Message) -> str:
     """One item of the array. The transport has already found the message sound."""
     body = message.body
-    fields = {"to": str(message.destination), "body": body if type(body) is str else _tagged(body)}
-    fields["timestamp"] = message.timestamp
-    if message.properties:
-        fields["properties"] = {name: _tagged(value) for name, value in message.properties.items()}
-    usual = ("", None, None, 4, True, message.timestamp, None, None)
-    values = (
-        *(message.id, message.correlation_id, message.type, message.priority, message.persistent),
-        *(message.timestamp, message.expires, message.group_id),
-    )
-    if values != usual:
-        fields |= {name: value for name, value, other in zip(_PLAIN, values, usual, strict=True) if value != other}
+    text = _quote(body) if type(body) is str else _dumps(_tagged(body))
+    head = f'{{"to":{_quote(str(message.destination))},"body":{text}'
+    if _rare_fields(message) == _USUAL and not message.properties and type(message.timestamp) is float:
+        return f'{head},"timestamp":{message.timestamp}}}'
+    fields = {name: value for name in _PLAIN if (value := getattr(message, name)) != getattr(_BLANK, name)}
+    fields["properties"] = {name: _tagged(value) for name, value in message.properties.items()}
     if message.reply_to is not None:
         fields["reply_to"] = str(message.reply_to)
     if delay := delay_of(message):
@@ -43,7 +44,7 @@ def dump(message: Message) -> str:
     # Only a copy has these.
     if message.id:
         fields["lasting"], fields["origin"] = never_expires(message), (origin := origin_of(message)) and str(origin)
-    return _dumps(fields)
+    return f"{head},{_dumps(fields)[1:]}"
 
 
 def join(items: list[str]) -> str:

@@ -76,7 +76,8 @@ class ServerPresence:
         return f", by lease ({_machine()})" if incarnation in self._unlocked else ""
 
     def hold(self, incarnation: str) -> None:
-        if incarnation in self._unlocked or (incarnation in self._held and self._held[incarnation].is_reusable()):
+        held = self._held.get(incarnation)
+        if incarnation in self._unlocked or (held is not None and held.is_reusable() and not held.has_hung_up()):
             return
         self.drop([incarnation])
         link = self._ledger.database.connect()

@@ -6,11 +6,20 @@ from typing import Any
 
 from pyxams.databases.standstill import running_loop
 
+# Quicker than asking `threading`, which each transaction would do many times.
+_local = threading.local()
+
 
 def this_thread() -> object:
     """A greenlet counts as a thread, except for the first of each real one."""
     getcurrent = "greenlet" in sys.modules and getattr(sys.modules["greenlet"], "getcurrent", None)
-    return getcurrent() if getcurrent and getcurrent().parent is not None else threading.current_thread()
+    if getcurrent and getcurrent().parent is not None:
+        return getcurrent()
+    try:
+        return _local.thread
+    except AttributeError:
+        _local.thread = threading.current_thread()
+        return _local.thread
 
 
 def this_holder() -> object:

@@ -20,10 +20,11 @@ _KEPT = "pyxams_bindings"
 
 def of(site: Site) -> ManagedTransaction | None:
     holder = this_holder()
-    for binding in _here(holder):
+    for binding in _bindings.get():
         if (managed := binding.managed) is not None and managed.site is site and binding.holder is holder:
             return managed
-    return None
+    kept: tuple[Binding, ...] = getattr(holder, _KEPT, ())
+    return next((each.managed for each in kept if each.managed and each.managed.site is site), None) if kept else None
 
 
 def of_any_manager() -> list[ManagedTransaction]:
@@ -41,7 +42,8 @@ def required(site: Site, what: str) -> ManagedTransaction:
 
 def bind(managed: ManagedTransaction) -> Binding:
     binding = Binding(holder := this_holder(), managed)
-    managed.bindings = [*map(weakref.ref, bindings_of(managed)), weakref.ref(binding)]
+    earlier = map(weakref.ref, bindings_of(managed)) if managed.bindings else ()
+    managed.bindings = [*earlier, weakref.ref(binding)]
     _bindings.set(bindings := (binding, *[each for each in _here(holder) if each.managed and each.holder is holder]))
     if is_called_back(holder):
         setattr(holder, _KEPT, bindings)
@@ -50,12 +52,13 @@ def bind(managed: ManagedTransaction) -> Binding:
 
 def unbind(managed: ManagedTransaction) -> None:
     """Everywhere, and from any thread."""
-    for binding in bindings_of(managed):
-        binding.managed = None
+    for each in managed.bindings:
+        if binding := each():
+            binding.managed = None
 
 
 def holders(managed: ManagedTransaction) -> list[object]:
-    return [binding.holder for binding in bindings_of(managed)]
+    return [binding.holder for each in managed.bindings if (binding := each()) and binding.managed]
 
 
 def bindings_of(managed: ManagedTransaction) -> list[Binding]:
