@@ -32,17 +32,15 @@ class Branch:
         self.entry = entry
         self.xid = entry.xid
         self.participant = participant
+        if participant is not None:
+            # The same, for code that knows that there is one.
+            self.local = participant
         self.inspector = participant.inspector if participant else None
         self.state = BranchState.ACTIVE if participant else BranchState.PREPARED
         # As the log spells it, once it is read-only or finished.
         self.outcome: str | None = None
         # A thread may need its session back while another commits.
         self._ending = threading.RLock()
-
-    @property
-    def local(self) -> Participant:
-        assert self.participant is not None
-        return self.participant
 
     @property
     def in_doubt(self) -> bool:

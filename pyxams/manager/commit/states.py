@@ -72,6 +72,6 @@ _State = TypeVar("_State", Status, BranchState)
 
 
 def move(old: _State, new: _State) -> _State:
-    if new is not old and new not in MOVES.get(old, ()):
+    if new is not old and (old not in MOVES or new not in MOVES[old]):
         raise AssertionError(f"there is no move from {old.name} to {new.name}")
     return new

@@ -20,11 +20,16 @@ from pyxams.transports.openwire.values import I32, I64, Reader, WireError, any_u
 log = logging.getLogger("pyxams.openwire")
 
 _DELIVERY = struct.Struct(">?qb")
+# With the flag of a reply-to, the timestamp and the flag of a type, where both are absent.
+_WITHOUT_REPLY = struct.Struct(">?qb?q?")
+# No first transaction, group or correlation id; no command, target consumer or compression; no brokers, and no user.
+_UNGROUPED, _PLAIN_BODY, _NO_PATH_OR_USER = bytes(7), bytes(3), bytes(2)
 _PRODUCER_TO_SEQUENCE = struct.Struct(">qqq8x")
 _NO_GROUP_OR_CORRELATION = bytes(6)
 # No data structure or target consumer, whether the body is compressed, and what the broker fills in.
 _TAILS = {compressed: bytes([0, 0, compressed]) + bytes(34) for compressed in (False, True)}
 _MESSAGE_ID, _PRODUCER_ID = bytes([1, commands.MESSAGE_ID]), bytes([1, commands.PRODUCER_ID])
+_ID_WITHOUT_VIEW = _MESSAGE_ID + ABSENT + _PRODUCER_ID
 # Room for the ids that a connection adds, and for the dispatch that a broker wraps around a message.
 _IDS = 1024
 # The end of the year 9999. Artemis's expiry-delay spares a message that has an expiry.
@@ -94,9 +99,10 @@ def encode(message: Message, *, artemis: bool = False) -> Encoded:
 def take_destination(reader: Reader) -> bytes:
     """As it is on the wire."""
     start = reader.at
-    if not reader.byte():
+    if reader.data[start : start + 1] == ABSENT:
+        reader.at += 1
         return ABSENT
-    reader.at += 1
+    reader.at += 2
     reader.raw_string()
     return reader.data[start : reader.at]
 
@@ -112,6 +118,8 @@ def _destination(data: bytes) -> Destination | None:
 
 
 def read_message(reader: Reader, source: bytes, deliveries: int) -> Received:
+    """Most fields are absent as a rule, so each run of them is first tried as one."""
+    data = reader.data
     kind = reader.take(6)[0]
     if not bodies.EMPTY <= kind <= bodies.BLOB:
         raise WireError(f"a message has the unknown type {kind}")
@@ -121,16 +129,25 @@ def read_message(reader: Reader, source: bytes, deliveries: int) -> Received:
     origin = take_destination(reader)
     start = reader.at
     text_id, broker_id = _read_message_id(reader)
-    wire_id = reader.data[start : reader.at]
-    _skip_id(reader)
-    group_id, group_sequence, correlation_id = reader.string(), reader.size(), reader.string()
-    persistent, expires, priority = reader.unpack(_DELIVERY)
-    reply_to = take_destination(reader)
-    [timestamp], message_type = reader.unpack(I64), reader.string()
+    wire_id = data[start : (at := reader.at)]
+    group_id = correlation_id = message_type = None
+    if data[at : at + 7] == _UNGROUPED:
+        group_sequence, reader.at = 0, at + 7
+    else:
+        _skip_id(reader)
+        group_id, group_sequence, correlation_id = reader.string(), reader.size(), reader.string()
+    persistent, expires, priority, has_reply_to, timestamp, has_type = reader.unpack(_WITHOUT_REPLY)
+    reply_to = ABSENT
+    if has_reply_to or has_type:
+        reader.at -= _WITHOUT_REPLY.size - _DELIVERY.size
+        reply_to = take_destination(reader)
+        [timestamp], message_type = reader.unpack(I64), reader.string()
     content, marshalled = reader.blob(), reader.blob()
+    compressed, user, at = False, None, reader.at
+    if data[at : at + 3] == _PLAIN_BODY and data[at + 7 : at + 17 : 9] == _NO_PATH_OR_USER:
+        reader.at = at + 17
     # An advisory holds a command here. It has no body to decompress, so we need go no further.
-    compressed, user = False, None
-    if not reader.byte():
+    elif not reader.byte():
         _skip_id(reader)
         compressed = bool(reader.take(5)[0])
         _skip_brokers(reader)
@@ -153,7 +170,7 @@ def read_message(reader: Reader, source: bytes, deliveries: int) -> Received:
         "destination": _destination(target),
         "id": text_id,
         "correlation_id": correlation_id,
-        "reply_to": _destination(reply_to),
+        "reply_to": _destination(reply_to) if has_reply_to else None,
         "type": message_type,
         "priority": priority,
         "persistent": persistent,
@@ -166,7 +183,7 @@ def read_message(reader: Reader, source: bytes, deliveries: int) -> Received:
         fields["_origin"] = _destination(origin)
     message = carried.restore(fields, values)
     source = target if source == ABSENT else source
-    return Received(message, wire_id, wire_id[:-8], source, max(size, len(reader.data)), broker_id)
+    return Received(message, wire_id, wire_id[:-8], source, max(size, len(data)), broker_id)
 
 
 # One bad message must not end the link each time it is delivered, or nothing behind it would ever be read.
@@ -181,7 +198,7 @@ def _read_properties(marshalled: bytes, message_id: str) -> dict[str, Any]:
 def _read_body(kind: int, content: bytes | None, compressed: bool, message_id: str) -> tuple[Any, int]:
     try:
         plain = bodies.inflate(kind, content) if compressed and content else content
-        return bodies.decode(kind, plain), len(plain or b"")
+        return bodies.decode(kind, plain), len(plain) if compressed and plain else 0
     except WireError as error:
         log.warning("the body of message %r cannot be read, and is given as bytes: %s", message_id, error)
         return RawBody.of(kind, content, compressed), 0
@@ -189,11 +206,15 @@ def _read_body(kind: int, content: bytes | None, compressed: bool, message_id: s
 
 def _read_message_id(reader: Reader) -> tuple[str, str]:
     """As JMS shows it, and as the broker knows it. An AMQP sender chooses the first."""
-    if reader.take(2) != _MESSAGE_ID:
-        raise WireError("a message has no id")
-    view = reader.string()
-    if reader.take(2) != _PRODUCER_ID:
-        raise WireError("a message's id names no producer")
+    view, at = None, reader.at
+    if reader.data[at : at + 5] == _ID_WITHOUT_VIEW:
+        reader.at += 5
+    else:
+        if reader.take(2) != _MESSAGE_ID:
+            raise WireError("a message has no id")
+        view = reader.string()
+        if reader.take(2) != _PRODUCER_ID:
+            raise WireError("a message's id names no producer")
     connection = reader.string()
     producer, session, sequence = reader.unpack(_PRODUCER_TO_SEQUENCE)
     own = f"{connection}:{session}:{producer}:{sequence}"
@@ -201,9 +222,10 @@ def _read_message_id(reader: Reader) -> tuple[str, str]:
 
 
 def _skip_id(reader: Reader) -> None:
-    if not reader.byte():
+    if reader.data[reader.at : reader.at + 1] == ABSENT:
+        reader.at += 1
         return
-    kind = reader.byte()
+    kind = reader.take(2)[1]
     if kind in (commands.PRODUCER_ID, commands.CONSUMER_ID):
         reader.raw_string()
         reader.at += 16
