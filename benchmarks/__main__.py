@@ -7,12 +7,12 @@ from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
-from benchmarks import chart, profiling, report, rounds
+from benchmarks import chart, latency, profiling, report, rounds
 from benchmarks.child import ROOT
 from benchmarks.runner import Runner
 from benchmarks.selection import choose, positive, whole
 from benchmarks.stage import Stage, WrongOutputError
-from benchmarks.table import ROWS
+from benchmarks.table import ROWS, TIMED_TO_OUTPUT
 
 FULL = rounds.Plan(rounds=7, seconds=1.5, messages=None, warm_up=4000)
 QUICK = rounds.Plan(rounds=3, seconds=1.0, messages=None, warm_up=1500)
@@ -44,6 +44,10 @@ def main(arguments: Sequence[str] | None = None) -> None:
                 profiling.profile(runner, row.ours, count, options.profile, options.output / key)
             return
         results = rounds.measure(runner, rows, plan)
+        if not options.quick:
+            ran = results["contenders"]
+            rates = {who: ran[who.name]["rate"] for who in TIMED_TO_OUTPUT if who.name in ran}
+            results["latency"] = latency.measure(runner, rates, plan.rounds * plan.seconds)
 
     text, picture = report.markdown(results), chart.draw(results)
     for suffix, content in (("json", json.dumps(results, indent=1)), ("md", text), ("svg", picture)):

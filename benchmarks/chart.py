@@ -6,8 +6,9 @@ from typing import Any
 
 # Rows with the same peer share a group. Each group has a scale of its own.
 _GROUPS = {
+    "Broker and PostgreSQL, without XA": ("inbox-outbox-openwire", "inbox-outbox-stomp"),
     "Broker only, two-phase XA": ("xa-openwire", "xa-stomp"),
-    "Broker and PostgreSQL": ("two-phase", "last-openwire", "last-stomp"),
+    "Broker and PostgreSQL, with XA": ("last-openwire", "last-stomp", "two-phase"),
     "Broker and PostgreSQL, 100 messages a transaction": ("batch-openwire", "batch-stomp"),
 }
 _WIDTH, _LEFT, _BAR, _LINE = 640, 230, 285, 19
@@ -38,7 +39,7 @@ def draw(results: Mapping[str, Any]) -> str:
                 f'<text x="{_LEFT + length + 6}" y="{y}">{rate:,.0f}{ratio}</text>'
             )
     y += _LINE + 8
-    caption = "Messages a second, and the median ratio to the peer's defaults. Each group has its own scale."
+    caption = "Messages a second, and the median ratio to the first peer. Each group has its own scale."
     return "\n".join(
         [
             f'<svg xmlns="http://www.w3.org/2000/svg" width="{_WIDTH}" height="{y + 14}"'

@@ -24,6 +24,16 @@ def markdown(results: Mapping[str, Any]) -> str:
         ["contender", "messages a second", "p50, ms", "p99, ms", "client CPU a transaction, µs"],
         (detail(name, figures) for name, figures in results["contenders"].items()),
     )
+    if waits := results.get("latency"):
+        heads = [
+            "from a send to its output",
+            "alone: p50, ms",
+            "p99, ms",
+            "at half load: a second",
+            "p50, ms",
+            "p99, ms",
+        ]
+        details += "\n\n" + table(heads, (_waits(name, **loads) for name, loads in waits.items()))
     costs = (
         f"A sync takes {results['sync_seconds'] * 1e6:,.0f} µs and a round trip"
         f" {results['round_trip_seconds'] * 1e6:,.0f} µs. Rounds: {results['plan']['rounds']}."
@@ -33,8 +43,15 @@ def markdown(results: Mapping[str, Any]) -> str:
 
 
 def detail(name: str, figures: Mapping[str, Any]) -> list[str]:
-    latencies = [f"{figures[key] * 1e3:.2f}" for key in ("p50_seconds", "p99_seconds")]
-    return [name, f"{figures['rate']:,.0f}", *latencies, f"{figures['cpu_seconds'] * 1e6:,.0f}"]
+    return [name, f"{figures['rate']:,.0f}", *_latencies(figures), f"{figures['cpu_seconds'] * 1e6:,.0f}"]
+
+
+def _waits(name: str, lone: Mapping[str, float], half: Mapping[str, float]) -> list[str]:
+    return [name, *_latencies(lone), f"{half['rate']:,.0f}", *_latencies(half)]
+
+
+def _latencies(figures: Mapping[str, Any]) -> list[str]:
+    return [f"{figures[key] * 1e3:.2f}" for key in ("p50_seconds", "p99_seconds")]
 
 
 def _ratios(row: Mapping[str, Any], rate: float) -> list[str]:

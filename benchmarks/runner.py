@@ -52,6 +52,23 @@ class Runner:
         assert run is not None
         return run
 
+    def job(self, who: Contender, count: int) -> Job:
+        stage = self.stage
+        return Job(
+            driver=who.driver,
+            url=stage.url(who.transport, delayed=who.delayed),
+            database=stage.database_url(delayed=who.delayed) if who.database else None,
+            folder=str(stage.folder),
+            sources=[source(lane) for lane in range(who.lanes)],
+            sink=SINK,
+            lead=max(3 * who.batch, min(LEAD, count // who.lanes)),
+            count=max(1, count // who.lanes),
+            batch=who.batch,
+            last_resource=who.last_resource,
+            inbox=who.inbox,
+            tuned=who.tuned,
+        )
+
     def laps(
         self,
         who: Contender,
@@ -64,21 +81,7 @@ class Runner:
         """Yields None while the workers wait, at the start and at each pause, and last of all the checked run."""
         stage = self.stage
         stage.choose(artemis=who.artemis)
-        job = Job(
-            driver=who.driver,
-            url=stage.url(who.transport, delayed=who.delayed),
-            database=stage.database.url if who.database else None,
-            folder=str(stage.folder),
-            sources=[source(lane) for lane in range(who.lanes)],
-            sink=SINK,
-            lead=max(3 * who.batch, min(LEAD, count // who.lanes)),
-            count=max(1, count // who.lanes),
-            batch=who.batch,
-            last_resource=who.last_resource,
-            inbox=who.inbox,
-            tuned=who.tuned,
-            pauses=list(pauses),
-        )
+        job = replace(self.job(who, count), pauses=list(pauses))
         loaded = job.lead + job.count + 3 * who.batch + self._spare
         stage.load(who.lanes, loaded, database=who.database)
         with contextlib.ExitStack() as stack:

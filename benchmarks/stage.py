@@ -85,11 +85,16 @@ class Stage(contextlib.ExitStack):
 
     def url(self, transport: str, *, delayed: bool = False) -> str:
         scheme, port = ("stomp", self.broker.stomp_port) if transport == "stomp" else ("tcp", self.broker.openwire_port)
-        if delayed:
-            if port not in self._lines:
-                self._lines[port] = self.enter_context(contextlib.closing(DelayLine(port, DELAY)))
-            port = self._lines[port].port
-        return f"{scheme}://{HOST}:{port}"
+        return f"{scheme}://{HOST}:{self._far(port) if delayed else port}"
+
+    def database_url(self, *, delayed: bool) -> str:
+        port = self.database.server.port
+        return str(self.database.url.replace(f":{port}/", f":{self._far(port) if delayed else port}/"))
+
+    def _far(self, port: int) -> int:
+        if port not in self._lines:
+            self._lines[port] = self.enter_context(contextlib.closing(DelayLine(port, DELAY)))
+        return self._lines[port].port
 
     def load(self, lanes: int, count: int, *, database: bool) -> None:
         if database:

@@ -57,7 +57,8 @@ def _row(title: str, ours: Contender, peer: Contender, target: float | None, ste
 
 def _delayed(row: Row) -> Row:
     ours, peer = replace(row.ours, delayed=True), replace(row.peer, delayed=True)
-    return _row(f"{row.title}, {DELAY * 1000:g} ms away", ours, peer, None, row.steps)
+    other = row.other and replace(row.other, delayed=True)
+    return Row(f"{row.title}, {DELAY * 1000:g} ms away", ours, peer, other, None, row.steps)
 
 
 def _defended(ours: Contender) -> Row:
@@ -98,9 +99,9 @@ ROWS = {
     "xa-openwire": _row("XA, OpenWire", XA, JAVA, 1.2, (2, 2)),
     "xa-stomp": _row("XA, STOMP", XA_STOMP, JAVA, 0.5, (2, 2)),
     "local-stomp": _row("Local transactions, STOMP", LOCAL, STOMP_PY, 1.3, (1, 1)),
-    "two-phase": _row("PostgreSQL in two phases, OpenWire", FULL, NARAYANA, 1.0, (3, 3)),
+    "two-phase": _row("PostgreSQL in two phases, OpenWire", FULL, TUNED, None, (3, 3)),
     "last-openwire": _row("PostgreSQL last, OpenWire", LAST, TUNED, 1.5, (3, 4)),
-    "last-stomp": _row("PostgreSQL last, STOMP", LAST_STOMP, NARAYANA, 1.5, (3, 4)),
+    "last-stomp": _row("PostgreSQL last, STOMP", LAST_STOMP, TUNED, None, (3, 4)),
     "batch-single-openwire": _row("Batches of 100 to 1, OpenWire", BATCH, NARAYANA, 10, (3, 103)),
     "batch-single-stomp": _row("Batches of 100 to 1, STOMP", BATCH_STOMP, NARAYANA, 10, (3, 103)),
     "batch-openwire": _row("Batches of 100, OpenWire", BATCH, NARAYANA_100, 1.0, (3, 103)),
@@ -114,4 +115,11 @@ ROWS = {
     "defence-stomp": _defended(XA_STOMP),
     "defence-artemis": _defended(replace(XA, label="pyxams XA, Artemis", artemis=True)),
 }
-ROWS |= {"delay-openwire": _delayed(ROWS["xa-openwire"]), "delay-stomp": _delayed(ROWS["xa-stomp"])}
+ROWS |= {
+    "delay-openwire": _delayed(ROWS["xa-openwire"]),
+    "delay-stomp": _delayed(ROWS["xa-stomp"]),
+    "delay-inbox-outbox": _delayed(ROWS["inbox-outbox-openwire"]),
+    "delay-inbox-narayana": _delayed(ROWS["inbox-narayana-openwire"]),
+}
+# Whichever of these a run has are also timed from a send to its output.
+TIMED_TO_OUTPUT = (INBOX, INBOX_STOMP, LAST)

@@ -4,7 +4,7 @@ from xml.etree import ElementTree
 
 import pytest
 
-from benchmarks import chart, report, rounds, table
+from benchmarks import chart, latency, report, rounds, table
 from benchmarks.runner import Runner
 from benchmarks.stage import SINK, Stage, WrongOutputError, body, source
 from pyxams.testing import java
@@ -22,10 +22,10 @@ def test_a_row_is_measured_reported_and_drawn(runner):
     results = rounds.measure(runner, rows, rounds.Plan(rounds=1, seconds=1, messages=7, warm_up=0))
     results = json.loads(json.dumps(results))
 
-    ours, peer = (results["contenders"][who.name] for who in (table.FULL, table.NARAYANA))
+    ours, peer = (results["contenders"][who.name] for who in (table.FULL, table.TUNED))
     assert [(run["messages"], run["cycles"]) for run in ours["runs"] + peer["runs"]] == [(7, 7), (7, 7)]
     ratio = f"{ours['rate'] / peer['rate']:.2f}×"
-    assert f"| Narayana | **{ratio}**" in report.markdown(results)
+    assert f"| Narayana, tuned | **{ratio}**" in report.markdown(results)
     assert ratio in "".join(ElementTree.fromstring(chart.draw(results)).itertext())
 
 
@@ -35,9 +35,14 @@ def test_a_contender_with_a_way_of_its_own_passes_the_check(runner, row):
     assert runner.run(who, 2 * who.batch).messages >= 2 * who.batch
 
 
-@pytest.mark.parametrize("row", ["defence-artemis", "defence-stomp"])
-def test_the_undefended_peer_passes_the_check(runner, row):
+@pytest.mark.parametrize("row", ["defence-artemis", "defence-stomp", "delay-inbox-outbox"])
+def test_a_peer_with_a_way_of_its_own_passes_the_check(runner, row):
     assert runner.run(table.ROWS[row].peer, 3).messages == 3
+
+
+def test_the_time_to_an_output_is_taken_alone_and_under_load(runner):
+    figures = latency.measure(runner, {table.INBOX: 200}, seconds=0.2)[table.INBOX.name]
+    assert all(0 < each["p50_seconds"] <= each["p99_seconds"] for each in (figures["lone"], figures["half"]))
 
 
 def test_a_worker_does_nothing_while_it_is_paused(runner):
