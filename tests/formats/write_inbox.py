@@ -26,7 +26,7 @@ from tests.support.pages import ROOT
 from tests.support.postgresql import PostgreSQL
 
 JAVA = [Byte(-1), Short(2), Long(3), Float(0.5), Char("é"), Unpaired("\ud83d")]
-VALUES = [None, True, 7, 2**40, 1.25, "é", b"\0\xff", *JAVA]
+VALUES = [None, True, 7, 2**40, 1.25, float("inf"), Float("-inf"), "é", b"\0\xff", *JAVA]
 BODIES = [
     "é世😀 'a' \"b\" \\ ? %s\n\x1b[2J",
     b"\0\xff",
