@@ -1,6 +1,7 @@
 """What the inbox cannot make safe is refused by name, and an output that the broker refuses is never lost."""
 
 import contextlib
+import re
 from unittest import mock
 
 import pytest
@@ -72,6 +73,15 @@ def test_any_other_resource_stops_the_worker_even_if_the_error_is_swallowed(make
 def test_an_id_that_is_not_the_brokers_own_is_refused(broker_id):
     with pytest.raises(pyxams.UsageError, match="tcp://"):
         rows.identify("queue://orders", broker_id)
+
+
+def test_such_an_id_stops_the_worker_before_its_handler(make_shop, monkeypatch):
+    shop, runs = make_shop("sqlite"), []
+    shop.put()
+    monkeypatch.setattr(rows, "_BROKERS_OWN", re.compile("none"))
+    with shop.manager() as tm, pytest.raises(pyxams.UsageError, match="cannot know message"):
+        tm.consume("mq", shop.orders, runs.append, inbox="db")
+    assert (runs, shop.outcome()) == ([], UNTOUCHED)
 
 
 @pytest.mark.parametrize("db", DATABASES)

@@ -6,6 +6,7 @@ import threading
 import pytest
 
 import pyxams
+from pyxams.client.connection import transport_of
 from pyxams.manager.workers import inbox_worker
 from tests.inbox.kit import DATABASES, PAIRS, TRANSPORTS, consuming, count, decide_only, epoch, numbers
 from tests.manager import working
@@ -233,3 +234,15 @@ def test_a_restored_counter_is_mended(make_shop):
     with consuming(shop, tm, redelivery=policy(shop, 0)):
         wait_for(shop.rows)
     assert shop.outcome() == done(["one"])
+
+
+def test_a_message_that_a_sender_has_resent_under_its_id_takes_effect_once(shop_on, artemis):
+    shop = shop_on(Target("artemis-openwire", artemis))
+    with pyxams.connect(shop.target.url) as connection:
+        # As a Java client does after a failover. Artemis keeps both.
+        transport_of(connection)._channel.sequences = iter([1, 1, 2])
+        for body in ("twice", "twice", "last"):
+            connection.session(transacted=False).send(shop.orders, body)
+    with consuming(shop, shop.open()):
+        wait_for(lambda: count(shop, "found = 1 and stamp is not null") and len(shop.rows()) == 2)
+    assert shop.outcome() == done(["twice", "last"])

@@ -198,3 +198,15 @@ def test_a_handler_past_its_timeout_gives_its_message_to_a_rival(make_shop, tran
             wait_for(shop.rows)
         go_on.set()
     assert shop.outcome() == done(["one"])
+
+
+@TRANSPORTS
+def test_a_stuck_handler_is_left_behind_with_all_before_it_settled(make_shop, transport):
+    shop, began, go_on = make_shop("postgresql_stock", transport=transport), threading.Event(), threading.Event()
+    shop.put("done", "stuck")
+    tm, before = shop.open(), set(threading.enumerate())
+    with consuming(shop, tm, lambda order: order.body == "stuck" and (began.set() or go_on.wait(30)), grace=0.1):
+        assert began.wait(30)
+    wait_for(lambda: not {"pyxams inbox", "pyxams settler"} & {each.name for each in {*threading.enumerate()} - before})
+    assert shop.outcome() == {"orders": ["stuck"], "rows": ["done"], "invoices": ["done"]}
+    assert (count(shop, "stamp is not null"), go_on.set()) == (1, None)

@@ -8,7 +8,7 @@ from collections import deque
 
 from pyxams.databases.database import Database
 from pyxams.errors import Error
-from pyxams.manager.inbox.table import InboxTable
+from pyxams.manager.inbox.table import InboxTable, KeptRow
 from pyxams.manager.resources.named import NamedDatabase
 
 logger = logging.getLogger("pyxams.consume")
@@ -66,6 +66,12 @@ class Keeper:
         """Only once the broker has confirmed."""
         self._settled.extend(keys)
         self._wake.set()
+
+    def fetch(self, key: str) -> KeptRow | None:
+        """The row, without its outputs if it is only waiting for our stamp. A queue can have one id twice."""
+        has_left = key in self._settled.copy()
+        kept = self.table.fetch(key)
+        return kept._replace(row=kept.row._replace(outputs="[]")) if kept and has_left else kept
 
     def note_refusal(self, key: str, text: str) -> None:
         self._refusals.append((key, text))

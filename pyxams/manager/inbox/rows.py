@@ -5,7 +5,7 @@ import re
 from typing import NamedTuple
 from urllib.parse import quote
 
-from pyxams.errors import UsageError
+from pyxams.calls import NotRunError
 from pyxams.transports.interface import Interest
 
 # Settling acknowledges the input and sends the outputs.
@@ -16,6 +16,10 @@ EXPIRED, DISCARDED = "expired", "discarded"
 # A connection, a session, a producer and a serial number.
 _BROKERS_OWN = re.compile(r".+:-?[0-9]+:-?[0-9]+:[0-9]+", re.DOTALL)
 _READABLE = ":/@ "
+
+
+class OutsideInboxError(NotRunError):
+    """The inbox cannot cover this, and so its worker stops."""
 
 
 class InboxRow(NamedTuple):
@@ -38,7 +42,7 @@ def source_of(interest: Interest, client_id: str | None) -> str:
 def identify(source: str, broker_id: str) -> tuple[str, str]:
     """The row's `id` and `message`."""
     if not _BROKERS_OWN.fullmatch(broker_id):
-        raise UsageError(
+        raise OutsideInboxError(
             f"the inbox cannot know message {broker_id[:200]!r} of {source} again, since the broker did not make that "
             "id or does not keep it. Over STOMP that is so for an AMQP sender's message: use tcp://, or leave inbox out"
         )

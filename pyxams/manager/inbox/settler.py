@@ -81,7 +81,11 @@ class Settler:
         """Bring the own epoch up to the latest. False if the feed may have lost its deliveries."""
         with self._turn:
             epoch = self._keeper.latest
-            if self.feed is None or not self.feed.is_intact():
+            try:
+                if self.feed is None or not self.feed.is_intact():
+                    return False
+            except BrokerError:
+                # As from one that is stopping.
                 return False
             self.epoch = epoch
             return True

@@ -5,7 +5,6 @@ import time
 from dataclasses import dataclass
 from typing import cast
 
-from pyxams.calls import NotRunError
 from pyxams.client.feed import Feed
 from pyxams.client.work import Work
 from pyxams.databases.branch import DatabaseBranch
@@ -16,7 +15,7 @@ from pyxams.manager.commit.states import BranchState, Status
 from pyxams.manager.inbox import outputs as stored
 from pyxams.manager.inbox import rows
 from pyxams.manager.inbox.keeper import Keeper
-from pyxams.manager.inbox.rows import InboxRow
+from pyxams.manager.inbox.rows import InboxRow, OutsideInboxError
 from pyxams.manager.inbox.settler import Decided, Settler
 from pyxams.manager.log import records, xids
 from pyxams.manager.log.log import Incarnation
@@ -25,10 +24,6 @@ from pyxams.manager.transactions.runtime import Runtime
 from pyxams.transports.interface import Delivery, Output, Transport
 from pyxams.xa import codes
 from pyxams.xa.codes import XAError
-
-
-class OutsideInboxError(NotRunError):
-    """The handler used what the inbox cannot cover."""
 
 
 @dataclass(slots=True)
@@ -128,6 +123,10 @@ class InboxTransaction(ManagedTransaction):
         """The inputs come again, and their rows say whether they are done."""
         with self.lock:
             self.own_work.roll_back(timed_out=timed_out)
+
+    def before_rollback(self, cause: BaseException | None) -> None:
+        super().before_rollback(cause)
+        self.give_back()
 
     def conclude(self, wait: float | None) -> None:
         desk, draft = self._desk, self.own_work

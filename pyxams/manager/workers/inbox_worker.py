@@ -1,5 +1,6 @@
 """The worker loop with an inbox: every way of consuming an input goes by its row."""
 
+import threading
 import time
 from collections.abc import Callable
 
@@ -84,13 +85,21 @@ class InboxWorker(Worker):
         return True
 
     def close(self) -> None:
-        desk, self._desk = self._desk, None
         try:
-            if desk is not None:
-                desk.settler.close()
-                desk.keeper.leave()
+            self._leave()
         finally:
             super().close()
+
+    def evict(self, reason: str) -> bool:
+        if evicted := super().evict(reason):
+            # Its own thread may never come back to do so.
+            self._leave()
+        return evicted
+
+    def _leave(self) -> None:
+        if self._desk is not None and self._leaving.acquire(blocking=False):
+            self._desk.settler.close()
+            self._desk.keeper.leave()
 
     def _finish_earlier(self) -> None:
         if self._desk is not None:
@@ -99,6 +108,7 @@ class InboxWorker(Worker):
     def _open(self) -> Desk:
         station, job = self.station, self._job
         station.keeper.join()
+        self._leaving = threading.Lock()
         settler, numbering = Settler(station.keeper, self._look_after), Incarnation(xids.new_id())
         self._desk = Desk(
             station.runtime, job.resource, station.source, job.timeout, station.keeper, settler, 1, numbering
@@ -175,7 +185,7 @@ class InboxWorker(Worker):
         """Deal with an input that has a row already, or is not for the handler. False if it is."""
         key, name = rows.identify(desk.source, delivery.broker_id)
         history: History | None = delivery.history
-        if (kept := desk.keeper.table.fetch(key)) is not None:
+        if (kept := desk.keeper.fetch(key)) is not None:
             if feed.take(delivery) is not None:
                 logger.info("message %r has committed before, and is settled from its row", delivery.message.id)
                 self._trial.outage.end()
