@@ -8,12 +8,12 @@ import time
 import pyxams
 from pyxams.transports.openwire.commands import Step
 from tests.crash import worker
-from tests.crash.cells import BUSY, CUTS, KILLS
+from tests.crash.cells import BUSY
 from tests.crash.processes import Child
 from tests.crash.rival import Rival
+from tests.crash.stage import Stage
 from tests.support import outside
 from tests.support.brokers import rebuild_index
-from tests.support.proxy import Proxy
 from tests.support.waiting import wait_for
 from tests.transports.openwire.steps import step_bytes
 
@@ -36,16 +36,11 @@ class SplitError(AssertionError):
     """An order had some of its effects, or had them and was offered again."""
 
 
-class Trial:
+class Trial(Stage):
     def __init__(self, shop, cell, stack):
-        self.shop, self.cell, self._stack = shop, cell, stack
-        self.broker, self.server = shop.target.broker, shop.db.server
+        super().__init__(shop, cell, stack)
         self.rival = None
         self.hidden = []
-        port = self.broker.stomp_port if cell.transport == "stomp" else self.broker.openwire_port
-        self.links = {"broker-link": Proxy(port), "database-link": Proxy(self.server.port)}
-        for proxy in self.links.values():
-            stack.enter_context(proxy)
         self._options = {"last_resource": "db"} if cell.mode.endswith("last-resource") else {}
 
     def run(self):
@@ -67,7 +62,7 @@ class Trial:
             child = self._start(worker.managed, (when, step), course=None)
         else:
             child = self.begin(worker.managed, (when, step), course=course)
-        early = self._strike(child)
+        early = self.strike(child)
         if self.cell.victim == "client":
             child, early = self._start(worker.managed, None, course=None), []
         # From here on nothing helps it: the application is idle, and the background must finish.
@@ -87,13 +82,6 @@ class Trial:
         wait_for(lambda: self.rival.seen)
         child.line.send("go")
         return child
-
-    def await_moment(self, child):
-        """Gives the step's xid, and whatever the worker said first."""
-        early = []
-        while (news := child.hear())[0] != "moment":
-            early.append(news)
-        return news[1], early
 
     def judge(self):
         """Gives "commit" or "rollback", from the queues and the table."""
@@ -133,28 +121,7 @@ class Trial:
         self._stack.callback(child.close)
         return child
 
-    def _strike(self, child):
-        victim, (when, step, *_) = self.cell.victim, self.cell.moment
-        kills = dict(zip(KILLS, (child.kill, self.broker.kill, self.server.kill), strict=True))
-        xid, early = self.await_moment(child)
-        if when == "inside":
-            proxy, request, reply = self._aim(step, xid)
-            if victim in CUTS:
-                rule = proxy.cut(request, CUTS[victim], reply=reply)
-            else:
-                rule = proxy.on(request, "forwarded", kills[victim])
-            child.line.send("go")
-            rule.wait()
-        else:
-            (kills.get(victim) or self.links[victim].cut_all)()
-            if victim != "client":
-                child.line.send("go")
-        self.broker.start()
-        self.server.start()
-        return early
-
-    def _aim(self, step, xid):
-        """The link that carries a step, the request that makes it take effect, and the reply to that."""
+    def aim(self, step, xid):
         if step in SQL:
             return self.links["database-link"], SQL[step], None
         if self.cell.transport == "stomp":

@@ -29,16 +29,17 @@ class _VotingTogether(Overlap):
 _OWNERS = {"app": Application, "mq": BrokerResource, "db": DatabaseResource, "log": Log}
 
 
-def _stop_at(line, when, step):
-    """The test hears the xid of the step, if it has one."""
-    owner, method = _OWNERS[step.split(".")[0]], step.split(".")[1]
+def stop_at(line, when, owner, method, matters=lambda *arguments: True):
+    """At the first call that `matters`. The test hears the xid of the step, if it has one."""
     original, first = getattr(owner, method), threading.Lock()
 
     def stop(arguments):
         if first.acquire(blocking=False):
-            _check_in(line, ("moment", next((str(each) for each in arguments if isinstance(each, pyxams.Xid)), None)))
+            check_in(line, ("moment", next((str(each) for each in arguments if isinstance(each, pyxams.Xid)), None)))
 
     def wrapped(*arguments, **options):
+        if first.locked() or not matters(*arguments):
+            return original(*arguments, **options)
         if when != "after":
             stop(arguments)
         result = original(*arguments, **options)
@@ -48,7 +49,7 @@ def _stop_at(line, when, step):
     setattr(owner, method, wrapped)
 
 
-def _check_in(line, news):
+def check_in(line, news):
     line.send(news)
     line.recv()
 
@@ -60,7 +61,7 @@ def _refuse():
 def _transact(line, tm, plan):
     with tm.session("mq").consumer(plan["orders"], prefetch=2) as orders, tm.transaction() as transaction:
         order = orders.receive(timeout=20)
-        _check_in(line, ("received", order.body))
+        check_in(line, ("received", order.body))
         Application().work(tm, order, plan["invoices"])
         if plan["busy"]:
             tm._runtime.resources["db"].database.voted_yes = True
@@ -74,7 +75,9 @@ def managed(line, plan):
     logging.basicConfig(level=logging.INFO, format=f"%(asctime)s worker {os.getpid()} %(levelname)s %(message)s")
     signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGTERM])
     if plan["moment"]:
-        _stop_at(line, *plan["moment"])
+        when, step = plan["moment"]
+        owner, method = step.split(".")
+        stop_at(line, when, _OWNERS[owner], method)
     with pyxams.TransactionManager(plan["name"], plan["resources"], **plan["options"]) as tm:
         told = None
         if plan["course"]:
@@ -94,10 +97,10 @@ def unmanaged(line, plan):
     with pyxams.connect(plan["resources"]["mq"]) as connection, psycopg.connect(plan["resources"]["db"]) as db:
         session = connection.session()
         order = session.consumer(plan["orders"], prefetch=2).receive(timeout=20)
-        _check_in(line, ("received", order.body))
+        check_in(line, ("received", order.body))
         insert(db, order.body)
         session.send(plan["invoices"], order.body)
         first, second = (db, session) if plan["first"] == "db" else (session, db)
         first.commit()
-        _check_in(line, ("moment", None))
+        check_in(line, ("moment", None))
         second.commit()
