@@ -8,9 +8,11 @@ _context.set_forkserver_preload(
     [
         "pytest",
         "pyxams.databases.postgresql",
+        "pyxams.manager.workers.inbox_worker",
         "pyxams.transports.openwire.transport",
         "pyxams.transports.stomp.transport",
         "tests.crash.fleet",
+        "tests.crash.inbox.worker",
         "tests.crash.worker",
     ]
 )

@@ -6,10 +6,15 @@ import warnings
 import pytest
 
 from tests.crash import cells, worker
+from tests.crash.inbox import cells as inbox_cells
+from tests.crash.inbox.trial import InboxTrial
 from tests.crash.trial import SplitError, Trial
 from tests.support import outside
 
-CHOSEN = cells.every_cell() if os.environ.get("PYXAMS_MATRIX") == "full" else cells.sample(os.environ.get("SEED", "1"))
+CHOSEN, INBOX_CHOSEN = (
+    each.every_cell() if os.environ.get("PYXAMS_MATRIX") == "full" else each.sample(os.environ.get("SEED", "1"))
+    for each in (cells, inbox_cells)
+)
 LOGS = {"two-phase": "postgresql", "last-resource": "sqlite"}
 
 
@@ -55,3 +60,37 @@ def test_an_order_that_the_broker_hides_is_told_from_one_that_is_lost(open_shop,
         trial.broker.stop()
         trial.broker.start()
         assert (trial.judge(), trial.hidden) == ("commit", ["spare"])
+
+
+def test_the_chosen_cells_of_the_inbox_cover_every_step_victim_and_transport():
+    everything = inbox_cells.every_cell()
+    for aspect in (lambda cell: cell.moment.step, lambda cell: cell.victim, lambda cell: cell.transport):
+        assert set(map(aspect, INBOX_CHOSEN)) == set(map(aspect, everything))
+
+
+@pytest.mark.parametrize("cell", INBOX_CHOSEN, ids=str)
+def test_with_an_inbox_an_order_has_all_of_its_effects_once(open_shop, stack, cell):
+    InboxTrial(open_shop(cell.transport, "sqlite"), cell, stack).run()
+
+
+def _crash_after_deciding(shop, stack, **options):
+    trial = InboxTrial(
+        shop, cells.Cell("openwire", "inbox", cells.Moment("after", "decide"), "client"), stack, **options
+    )
+    trial.play()
+    return trial
+
+
+def test_the_check_of_the_inbox_catches_a_rival_that_has_none(open_shop, stack):
+    trial = _crash_after_deciding(open_shop("openwire", "sqlite"), stack, rivals_inbox=None)
+    trial.finish()
+    with pytest.raises(SplitError, match=r"'rows': \['first \w+', 'first "):
+        trial.judge()
+
+
+def test_the_check_of_the_inbox_catches_the_outputs_of_another_run(open_shop, stack):
+    trial = _crash_after_deciding(open_shop("openwire", "sqlite"), stack)
+    trial.shop.db.query("update pyxams_inbox set outputs = replace(outputs, 'first ', 'first other')")
+    trial.finish()
+    with pytest.raises(SplitError, match=r"'invoices': \['first other"):
+        trial.judge()
