@@ -31,7 +31,8 @@ class Keeper:
         self._refusals: deque[tuple[str, str]] = deque()
         # The epoch at which our last stamp can be swept, and the one that a running handler cannot do without.
         self._owed = self._needed = 0
-        self._to_sweep = 0
+        self._to_sweep = self._swept = 0
+        self._has_stamped = False
         self._wake = threading.Event()
         self._lock = threading.Lock()
 
@@ -86,7 +87,7 @@ class Keeper:
         """For a running handler whose worker cannot renew its own epoch, and would be refused after this one."""
         self._needed = epoch
 
-    def refresh(self) -> None:
+    def refresh(self) -> int:
         """Read the counter, and raise it if that is due. Any thread may call."""
         table, (needed, self._needed) = self.table, (self._needed, 0)
         reading = table.read_epoch()
@@ -98,6 +99,7 @@ class Keeper:
             table.keep_epoch(needed)
         if reading.epoch != self.latest:
             self.latest = table.read_epoch(firm=True).epoch
+        return reading.epoch
 
     def _run(self) -> None:
         stopping, looked, level = self._stopping, -math.inf, logging.WARNING
@@ -125,8 +127,7 @@ class Keeper:
     def _write(self) -> None:
         if keys := list(self._settled.copy()):
             self.table.stamp(keys)
-            # A stamp may be one ahead of what was last read.
-            self._owed = self.latest + 3
+            self._has_stamped = True
             for _ in keys:
                 self._settled.popleft()
         while self._refusals:
@@ -134,8 +135,12 @@ class Keeper:
             self._refusals.popleft()
 
     def _tend(self) -> None:
-        self.refresh()
-        if epoch := self._to_sweep:
-            self.table.sweep(min(epoch, self.latest))
-            self._to_sweep = 0
+        epoch = self.refresh()
+        if self._has_stamped:
+            # Only a reading from after a stamp is sure not to be behind it.
+            self._owed, self._has_stamped = epoch + 2, False
+        # Whoever raised the counter to what we owe may not have got as far as sweeping.
+        if self._to_sweep or self._swept < self._owed <= epoch:
+            self.table.sweep(epoch := min(epoch, self.latest))
+            self._to_sweep, self._swept = 0, epoch
         self.table.database.pool.trim()
