@@ -136,7 +136,9 @@ class Ledger:
         """With `firm`, what is read can be acted on: a commit can be visible before any standby has it."""
         return self.database.ask(lambda link: self._transact(link, statements, patience, firm)) if statements else []
 
-    def view(self, *, members: bool = True, rows: Statement | None = None, firm: bool = False) -> View:
+    def view(
+        self, *, members: bool = True, rows: Statement | None = None, firm: bool = False, again: bool = False
+    ) -> View:
         """All is read at one moment, so the rows of an incarnation that is not a member are final."""
         statements = [_IDENTITY]
         if members:
@@ -157,6 +159,9 @@ class Ledger:
             results = self.repeatable([*snapshot, *statements], firm=firm)[len(snapshot) :]
         except RefusedError as error:
             if len(statements) > 1 and self.view(members=False).identity is not None and error.reason == "no-table":
+                if not again:
+                    # Another process may have made them all between the two looks.
+                    return self.view(members=members, rows=rows, firm=firm, again=True)
                 raise StorageError(f"the pyxams tables in {self.url} are damaged: {error}") from error
             if error.reason != "no-table":
                 raise
