@@ -55,7 +55,8 @@ bench: $(VENV)/.postgresql
 bench-growth: $(VENV)/.postgresql
 	$(BIN)/python -m benchmarks.growth $(ARGS)
 
-# Eight workers through random kills, pauses, cuts and restarts. SEED=n repeats a run's choices.
+# Eight workers with XA, and then four with an inbox, through random kills, pauses, cuts and restarts.
+# MODE=xa or MODE=inbox runs only those. SEED=n repeats a run's choices.
 soak: $(VENV)/.postgresql
 	PYXAMS_SOAK='$(or $(TRANSACTIONS),200000) $(or $(FAULTS),1000)' $(BIN)/pytest -qs tests/crash/test_soak.py -k random_faults
 

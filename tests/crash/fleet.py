@@ -1,4 +1,4 @@
-"""The soak's workers: four applications that are rivals for one queue, each with two processes."""
+"""The soak's workers: applications that are rivals for one queue, each with two processes."""
 
 import contextlib
 import logging
@@ -15,21 +15,37 @@ from tests.manager.shop import handle
 LEASE = 2
 
 
-def _cut_links(line):
-    """Breaks this process's links to each port that the test names. A proxy would cost a fifth of the run."""
+def links_to(port):
+    """This process's sockets to that port."""
+    for number in os.listdir("/dev/fd"):
+        # Borrowed, never copied and closed: closing a copy of an SQLite file would drop its locks.
+        with contextlib.suppress(OSError), contextlib.ExitStack() as stack:
+            link = socket.socket(fileno=int(number))
+            stack.callback(link.detach)
+            if link.getpeername()[1:] == (port,):
+                yield link
+
+
+def _cut_links(port):
+    """A proxy would cost a fifth of the run."""
+    for link in links_to(port):
+        with contextlib.suppress(OSError):
+            link.shutdown(socket.SHUT_RDWR)
+
+
+def _obey(line):
     with contextlib.suppress(EOFError):
-        while port := line.recv():
-            for number in os.listdir("/dev/fd"):
-                # Borrowed, never copied and closed: closing a copy of an SQLite file would drop its locks.
-                with contextlib.suppress(OSError), contextlib.ExitStack() as stack:
-                    link = socket.socket(fileno=int(number))
-                    stack.callback(link.detach)
-                    if link.getpeername()[1:] == (port,):
-                        link.shutdown(socket.SHUT_RDWR)
+        while True:
+            function, *arguments = line.recv()
+            function(*arguments)
+
+
+def _bill(tm, plan):
+    tm.consume("mq", plan["orders"], lambda order: handle(tm, order.body, plan["invoices"]), prefetch=10)
 
 
 def consume(line, plan):
-    threading.Thread(target=_cut_links, args=[line], daemon=True).start()
+    threading.Thread(target=_obey, args=[line], daemon=True).start()
     logging.basicConfig(filename=plan["report"], format=f"%(asctime)s {plan['name']} {os.getpid()} %(message)s")
     while True:
         tm = pyxams.TransactionManager(plan["name"], plan["resources"], lease=LEASE, **plan["options"])
@@ -41,7 +57,7 @@ def consume(line, plan):
             logging.warning("cannot open: %s", error)
             time.sleep(0.2)
     try:
-        tm.consume("mq", plan["orders"], lambda order: handle(tm, order.body, plan["invoices"]), prefetch=10)
+        plan["job"](tm, plan)
     except BaseException:
         logging.exception("the worker ends")
         raise
@@ -52,7 +68,7 @@ def consume(line, plan):
 class Worker:
     """An `elder` is never killed, so that its leaks would show."""
 
-    def __init__(self, shop, report, stack, *, elder):
+    def __init__(self, shop, report, stack, *, elder, job=_bill):
         self.shop, self.elder = shop, elder
         last = shop.log.url.startswith("sqlite")
         self._plan = {
@@ -62,6 +78,7 @@ class Worker:
             "orders": shop.orders,
             "invoices": shop.invoices,
             "report": report,
+            "job": job,
         }
         self.child = Child(consume, self._plan)
         self.wakes_at = None
@@ -72,7 +89,7 @@ class Worker:
         self.child, self.wakes_at = Child(consume, self._plan), None
 
     def cut(self, port):
-        self.child.line.send(port)
+        self.child.line.send((_cut_links, port))
 
     def pause(self, seconds):
         os.kill(self.child.pid, signal.SIGSTOP)

@@ -30,25 +30,33 @@ LIMITS = {
     "broker's heap, MiB": Limit(6, MIB, (LAST_RESTART + 0.05, LAST_RESTART + 0.2)),
     "broker's queues": Limit(4),
 }
+INBOX_LIMITS = {
+    **{
+        name: LIMITS[name] for name in ("memory, MiB", "threads", "open files", "broker's heap, MiB", "broker's queues")
+    },
+    # They are those of the last two or three epochs, so their number goes with the rate.
+    "inbox's stamped rows": Limit(1000),
+}
 
 
 class Gauges:
-    def __init__(self):
+    def __init__(self, limits=LIMITS):
+        self._limits = limits
         self._readings = collections.defaultdict(list)
 
     def note(self, progress, gauge, value, of=""):
         """`progress` runs from 0 to 1."""
-        self._readings[gauge, of].append((progress, value / LIMITS[gauge].unit))
+        self._readings[gauge, of].append((progress, value / self._limits[gauge].unit))
 
     def trends(self):
         """For each gauge, the earlier and the later value of whichever subject grew most."""
         found = collections.defaultdict(list)
         for (gauge, _), readings in self._readings.items():
-            stretches = (LIMITS[gauge].stretch, (0.8, 1))
+            stretches = (self._limits[gauge].stretch, (0.8, 1))
             found[gauge].append(
                 [statistics.median(value for at, value in readings if start <= at <= end) for start, end in stretches]
             )
         return {gauge: max(pairs, key=lambda pair: pair[1] - pair[0]) for gauge, pairs in found.items()}
 
     def growing(self):
-        return [gauge for gauge, (early, late) in self.trends().items() if late - early > LIMITS[gauge].growth]
+        return [gauge for gauge, (early, late) in self.trends().items() if late - early > self._limits[gauge].growth]

@@ -12,6 +12,7 @@ _context.set_forkserver_preload(
         "pyxams.transports.openwire.transport",
         "pyxams.transports.stomp.transport",
         "tests.crash.fleet",
+        "tests.crash.inbox.job",
         "tests.crash.inbox.worker",
         "tests.crash.worker",
     ]

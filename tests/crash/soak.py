@@ -12,7 +12,7 @@ import psutil
 
 from tests.crash.cells import TRANSPORTS
 from tests.crash.fleet import LEASE, Worker
-from tests.crash.gauges import LAST_RESTART, Gauges
+from tests.crash.gauges import LAST_RESTART, LIMITS, Gauges
 from tests.crash.rival import Rival
 from tests.manager.shop import SqliteFile
 from tests.support import outside
@@ -25,9 +25,9 @@ _BACKLOG = 600
 _STALL = 20
 
 
-def schedule(faults, chance):
+def schedule(faults, chance, mix=MIX):
     """The kinds in order. A short run has one of each."""
-    kinds = [kind for kind, share in MIX.items() for _ in range(max(1, faults * share // 50))]
+    kinds = [kind for kind, share in mix.items() for _ in range(max(1, faults * share // 50))]
     kinds = [*kinds, *["kill"] * faults][:faults] if len(kinds) <= faults else kinds[len(kinds) - faults :]
     others = [kind for kind in kinds if kind != "broker restart"]
     chance.shuffle(others)
@@ -48,32 +48,23 @@ def tally(orders, rows, invoices, queued):
 
 
 class Soak:
+    mix, limits = MIX, LIMITS
+
     def __init__(self, shop, folder, state_home, stack, seed):
-        """`shop` has a PostgreSQL log. Two applications use that, and two a last resource with an SQLite log."""
-        self.shop, self.broker, self.gauges = shop, shop.target.broker, Gauges()
+        self.shop, self.broker, self.gauges = shop, shop.target.broker, Gauges(self.limits)
         self.struck, self.under_load, self.hidden = collections.Counter(), 0, 0
         self.report = folder / "workers.log"
         self._chance, self._state_home = random.Random(seed), state_home
         self._file_log = SqliteFile(folder / "decisions.log")
         self._fed, self._invoices = 0, []
-        self._applications = []
-        for transport in TRANSPORTS:
-            for mode, log in (("two-phase", shop.log), ("last", self._file_log)):
-                each = copy.copy(shop)
-                each.name, each.log = f"{transport}-{mode}", log
-                each.target = Target(f"classic6-{transport}", self.broker)
-                each.resources = {**shop.resources, "mq": each.target.url}
-                self._applications.append(each)
-        self._workers = [
-            Worker(each, self.report, stack, elder=elder) for each in self._applications for elder in (True, False)
-        ]
+        self._workers = self._start_workers(stack)
         self._counter = shop.db.connect()
         stack.callback(lambda: self._counter.close())
 
     def run(self, transactions, faults):
         """Gives the counts of what went wrong."""
         every = max(1, faults // 100)
-        for number, kind in enumerate(schedule(faults, self._chance), 1):
+        for number, kind in enumerate(schedule(faults, self._chance, self.mix), 1):
             mark = transactions * number // (faults + 1)
             self._feed(min(transactions, mark + _BACKLOG))
             rows = self._await_rows(mark, 3 * _STALL)
@@ -82,11 +73,33 @@ class Soak:
             getattr(self, f"_{kind.replace(' ', '_')}")()
             self.struck[kind] += 1
             if number % every == 0:
-                self._invoices += outside.bodies(self.broker, self.shop.invoices)
+                self._collect()
                 self._measure(number / faults)
         self._feed(transactions)
         self._await_rows(transactions, _STALL)
         return self._count([str(number) for number in range(transactions)])
+
+    def remarks(self):
+        return f"{self.hidden} orders were hidden by the broker until its index was rebuilt"
+
+    def _start_workers(self, stack):
+        """The shop has a PostgreSQL log. Two applications use that, and two a last resource with an SQLite log."""
+        logs = {"two-phase": self.shop.log, "last": self._file_log}
+        self._applications = [self._application(each, *mode) for each in TRANSPORTS for mode in logs.items()]
+        return [Worker(each, self.report, stack, elder=elder) for each in self._applications for elder in (True, False)]
+
+    def _application(self, transport, mode, log):
+        each = copy.copy(self.shop)
+        each.name, each.log = f"{transport}-{mode}", log
+        each.target = Target(f"classic6-{transport}", self.broker)
+        each.resources = {**self.shop.resources, "mq": each.target.url}
+        return each
+
+    def _collect(self):
+        self._invoices += outside.bodies(self.broker, self.shop.invoices)
+
+    def _done(self):
+        return self._counter.execute("select count(*) from invoices").fetchone()[0]
 
     def _feed(self, total):
         if total > self._fed:
@@ -103,7 +116,7 @@ class Soak:
         seen, since = -1, 0
         while True:
             self._tend()
-            (rows,) = self._counter.execute("select count(*) from invoices").fetchone()
+            rows = self._done()
             if rows > seen:
                 seen, since = rows, time.monotonic()
             if rows >= count or time.monotonic() - since > patience:
@@ -150,8 +163,13 @@ class Soak:
                 note("memory, MiB", process.memory_info().rss, name)
                 note("threads", process.num_threads(), name)
                 note("open files", process.num_fds(), name)
-                if worker.shop.target.transport == "stomp":
-                    note("journal, MiB", _size(self._state_home.rglob(f"{name}.journal*")), name)
+        note("broker's heap, MiB", heap_used(self.broker))
+        note("broker's queues", len(queue_names(self.broker)))
+        self._measure_stores(note, progress)
+
+    def _measure_stores(self, note, progress):
+        for name in (each.name for each in self._applications if each.target.transport == "stomp"):
+            note("journal, MiB", _size(self._state_home.rglob(f"{name}.journal*")), name)
         path = self._file_log.path
         note("SQLite log, MiB", _size([path, path.with_name(f"{path.name}-wal")]))
         note("lock files", len(list(path.parent.glob(f"{path.name}-alive/*"))))
@@ -159,8 +177,6 @@ class Soak:
         if progress >= 0.2:
             stores = (self.shop.log, self.shop.db, self._file_log)
             note("rows of logs and markers", sum(store.query(f"select {rows}")[0][0] for store in stores))
-        note("broker's heap, MiB", heap_used(self.broker))
-        note("broker's queues", len(queue_names(self.broker)))
 
     def _in_doubt(self):
         return len(self.shop.db.prepared()) + sum(len(each.branches()) for each in self._applications)
@@ -171,16 +187,19 @@ class Soak:
             wait_for(lambda: rival.seen, 5)
         return rival.seen
 
-    def _count(self, orders):
-        wait_for(self._tend)
-        with contextlib.suppress(AssertionError):
-            wait_for(lambda: not self._in_doubt(), 60)
-        in_doubt = self._in_doubt()
+    def _stop_workers(self):
         for worker in self._workers:
             os.kill(worker.child.pid, signal.SIGTERM)
         for worker in self._workers:
             # One that has only just started has no handler yet.
             assert worker.child.wait() in (0, -signal.SIGTERM)
+
+    def _count(self, orders):
+        wait_for(self._tend)
+        with contextlib.suppress(AssertionError):
+            wait_for(lambda: not self._in_doubt(), 60)
+        in_doubt = self._in_doubt()
+        self._stop_workers()
         in_doubt += sum(len(each.manager().recover(dry_run=True)) for each in self._applications)
         rows, dead = self.shop.rows(), outside.bodies(self.broker, "ActiveMQ.DLQ")
         invoices = self._invoices + outside.bodies(self.broker, self.shop.invoices)

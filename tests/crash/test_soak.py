@@ -1,4 +1,4 @@
-"""A short soak. `make soak` runs a long one, and takes TRANSACTIONS, FAULTS and SEED."""
+"""A short soak. `make soak` runs a long one, and takes TRANSACTIONS, FAULTS, SEED and MODE."""
 
 import os
 import random
@@ -6,35 +6,44 @@ import time
 
 import pytest
 
-from tests.crash.gauges import LAST_RESTART, LIMITS, MIB, Gauges
+from tests.crash.gauges import INBOX_LIMITS, LAST_RESTART, MIB, Gauges
+from tests.crash.inbox import soak as inbox
 from tests.crash.soak import MIX, Soak, schedule, tally
 from tests.manager.shop import Shop
 from tests.support.brokers import Target
 
 LONG = "PYXAMS_SOAK" in os.environ
+# Each with the transactions and the faults of its short run.
+SOAKS = {"xa": (Soak, "1500 20"), "inbox": (inbox.InboxSoak, "1000 20")}
 
 
 @pytest.mark.timeout(0 if LONG else 300)
+@pytest.mark.parametrize("mode", [os.environ["MODE"]] if LONG and os.environ.get("MODE") else SOAKS)
 def test_random_faults_lose_and_repeat_nothing_and_nothing_grows(
-    new_broker, own_database, unique, tmp_path, state_home, stack
+    request, new_broker, own_database, unique, tmp_path, state_home, stack, mode
 ):
-    transactions, faults = map(int, os.environ.get("PYXAMS_SOAK", "1500 20").split())
+    kind, short = SOAKS[mode]
+    transactions, faults = map(int, os.environ.get("PYXAMS_SOAK", short).split())
     assert 20 <= faults <= transactions, "a soak needs at least 20 faults, and a transaction for each"
     seed = int(os.environ.get("SEED") or (random.randrange(10**6) if LONG else 1))
     db, log = (stack.enter_context(own_database.server.database(unique())) for _ in range(2))
-    shop = Shop("soak", Target("classic6-stomp", new_broker()), db, log, stack)
-    soak, began = Soak(shop, tmp_path, state_home, stack, seed), time.monotonic()
-    print(f"\nSEED={seed} TRANSACTIONS={transactions} FAULTS={faults}; the workers' warnings go to {soak.report}")
+    # XA's soak counts every prepared branch and dead letter that the broker has.
+    broker = new_broker() if LONG or mode == "xa" else request.getfixturevalue("own_broker")
+    broker.start()
+    shop = Shop(unique("soak"), Target("classic6-stomp", broker), db, log, stack)
+    soak, began = kind(shop, tmp_path, state_home, stack, seed), time.monotonic()
+    print(f"\nMODE={mode} SEED={seed} TRANSACTIONS={transactions} FAULTS={faults}")
+    print(f"the workers' warnings go to {soak.report}")
 
     wrong = soak.run(transactions, faults)
 
     print(f"{transactions:,} orders in {time.monotonic() - began:.0f} s: {_listed(wrong)}")
     print(f"{faults:,} faults, {soak.under_load:,} with orders waiting: {_listed(soak.struck)}")
-    print(f"{soak.hidden} orders were hidden by the broker until its index was rebuilt")
+    print(soak.remarks())
     for gauge, (early, late) in soak.gauges.trends().items():
-        print(f"  {gauge:26}{early:8.1f} ->{late:7.1f}   may grow by {LIMITS[gauge].growth}")
+        print(f"  {gauge:26}{early:8.1f} ->{late:7.1f}   may grow by {soak.limits[gauge].growth}")
     assert not any(wrong.values()), wrong
-    assert set(soak.struck) == set(MIX) and set(soak.gauges.trends()) == set(LIMITS)
+    assert set(soak.struck) == set(soak.mix) and set(soak.gauges.trends()) == set(soak.limits)
     assert soak.gauges.growing() == []
 
 
@@ -42,10 +51,11 @@ def _listed(counts):
     return ", ".join(f"{count} {what}" for what, count in counts.items())
 
 
+@pytest.mark.parametrize("mix", [MIX, inbox.MIX], ids=SOAKS)
 @pytest.mark.parametrize("faults", [20, 77, 1000])
-def test_a_schedule_has_every_kind_and_spares_the_broker_at_the_end(faults):
-    kinds = schedule(faults, random.Random(1))
-    assert (len(kinds), set(kinds)) == (faults, set(MIX))
+def test_a_schedule_has_every_kind_and_spares_the_broker_at_the_end(faults, mix):
+    kinds = schedule(faults, random.Random(1), mix)
+    assert (len(kinds), set(kinds)) == (faults, set(mix))
     assert "broker restart" not in kinds[int(faults * LAST_RESTART) :]
 
 
@@ -61,6 +71,35 @@ def test_a_schedule_has_every_kind_and_spares_the_broker_at_the_end(faults):
 )
 def test_the_tally_notices_each_missing_and_extra_effect(rows, invoices, queued, lost, repeated):
     assert tally("ab", rows, invoices, queued) == {"lost": lost, "repeated": repeated}
+
+
+@pytest.mark.parametrize(
+    ("rows", "sent", "wrong"),
+    [
+        (["1 plain-a"], ["1 plain-a 0"], None),
+        (["1 double-a"], ["1 double-a 0", "1 double-a 1"], None),
+        ([], ["1 unwritten-a 0"], None),
+        ([], ["1"], None),
+        (["1 plain-a"], [], "lost"),
+        ([], ["1 plain-a 0"], "mismatched"),
+        (["1 double-a"], ["1 double-a 0"], "mismatched"),
+        (["1 plain-a"], ["1 plain-b 0"], "mismatched"),
+        (["1 plain-a"], ["1"], "mismatched"),
+        (["1 plain-a"], ["1 unwritten-b 0"], "mismatched"),
+        (["1 plain-a", "1 plain-b"], ["1 plain-a 0"], "repeated"),
+        (["1 plain-a"], ["1 plain-a 0", "1 plain-a 0"], "repeated"),
+        ([], ["1", "1"], "repeated"),
+    ],
+)
+def test_the_tally_of_the_inbox_wants_all_of_one_run_or_one_dead_letter(rows, sent, wrong):
+    assert inbox.tally(["1"], rows, sent) == {each: each == wrong for each in ("lost", "repeated", "mismatched")}
+
+
+def test_the_gauges_notice_an_inbox_that_is_never_swept():
+    gauges = Gauges(INBOX_LIMITS)
+    for step in range(101):
+        gauges.note(step / 100, "inbox's stamped rows", 100 * step)
+    assert gauges.growing() == ["inbox's stamped rows"]
 
 
 def test_the_gauges_tell_a_leak_from_a_warm_up_and_a_spike():
