@@ -40,7 +40,8 @@ crash-matrix: $(VENV)/.postgresql
 	PYXAMS_MATRIX=full PYXAMS_PROFILE=$(PROFILE) $(BIN)/pytest -q -n 3 --dist worksteal tests/crash/test_matrix.py \
 		$(if $(PROFILE),-k all_of_its_effects) $(ARGS)
 
-# A million histories on servers in memory. ARGS="--seed n" prints one, step by step.
+# A million histories of XA and 100,000 of the inbox, on servers in memory. ARGS=--inbox runs only the latter.
+# ARGS="--seed n" or ARGS="--inbox --seed n" prints one, step by step.
 simulate: $(VENV)/.dev
 	$(BIN)/python -m tests.simulation $(ARGS)
 

@@ -8,17 +8,23 @@ from typing import NamedTuple
 
 from pyxams.manager.commit import decisions, doubt, sharing
 from pyxams.manager.commit.completion import Completion
+from pyxams.manager.inbox.dialects import SqliteDialect
+from pyxams.manager.inbox.keeper import Keeper
+from pyxams.manager.inbox.settler import Settler
+from pyxams.manager.inbox.transaction import InboxTransaction
 from pyxams.manager.log.ledger import Ledger
 from pyxams.manager.recovery import findings, recovery
 from pyxams.manager.recovery.background import Background
 from pyxams.manager.recovery.survey import Survey
+from pyxams.manager.workers.inbox_worker import InboxWorker
 from tests.simulation.audit import ALARM, DOUBT, FALSEHOOD, SPLIT
+from tests.simulation.inbox.audit import BOTH, LITTER, REPEAT, WRONG_OUTPUTS
 
 
 class Break(NamedTuple):
-    """`harm` is the violation that must come of the `edits` to `function`."""
+    """`harm` is the violation that must come of the `edits` to `function`, or several of which one must."""
 
-    harm: str
+    harm: str | tuple[str, ...]
     function: Callable
     edits: dict[str, str]
 
@@ -65,6 +71,30 @@ BREAKS = {
     "give-up-on-phase-two": Break(DOUBT, Background._retry, {"jobs.append(jobs[0])": "pass"}),
     "call-a-person-for-passing-trouble": Break(ALARM, findings.obstacle, {"if cure(error)": "if error"}),
 }
+# Which of them comes of deciding an input again depends on the paths that its two runs take.
+_TWICE = (REPEAT, BOTH, WRONG_OUTPUTS)
+_READ_LATE = {"self.epoch = epoch": "self.epoch = self._keeper.latest"}
+INBOX_BREAKS = {
+    "decide-in-any-epoch": Break(_TWICE, SqliteDialect.guarded, {"return ": "return inserts or "}),
+    "read-the-epoch-after-a-ping": Break(_TWICE, Settler.renew, _READ_LATE),
+    "read-the-epoch-after-a-settlement": Break(_TWICE, Settler._commit, _READ_LATE),
+    "dead-letter-with-no-row": Break(BOTH, InboxWorker._dispose, {"desk.decide_alone(": "("}),
+    "settle-a-row-without-its-outputs": Break(WRONG_OUTPUTS, Settler._settle_alone, {"stored.load(": "[] and ("}),
+    "send-the-outputs-of-a-second-run": Break(
+        WRONG_OUTPUTS,
+        InboxTransaction._decide,
+        {
+            "if writer is None:": "if desk.keeper.table.has_any([each.id for each in inserts]): "
+            "writer and writer.undo()\n        elif writer is None:"
+        },
+    ),
+    "stamp-before-the-answer": Break(
+        WRONG_OUTPUTS,
+        Settler._commit,
+        {"feed.transport.commit_work(": "self._keeper.stamp([x.key for x in group]); feed.transport.commit_work("},
+    ),
+    "never-sweep": Break(LITTER, Keeper._tend, {"self.table.sweep(": "("}),
+}
 
 
 @contextlib.contextmanager
@@ -72,7 +102,7 @@ def breaking(rule):
     if rule is None:
         yield
         return
-    _, function, edits = BREAKS[rule]
+    _, function, edits = (BREAKS | INBOX_BREAKS)[rule]
     source, scope = textwrap.dedent(inspect.getsource(function)), {}
     for old, new in edits.items():
         assert source.count(old) == 1, f"{function.__qualname__} has changed; write the break {rule} again"

@@ -62,9 +62,6 @@ class History:
         workers = [each for each in self._workers if each.alive and each.tm is not other_than]
         return scheduler.random.choice(workers) if workers else None
 
-    def story(self):
-        return "\n".join("{:9.4f}  {:10} {:38} {:6} {}".format(*step) for step in self.network.trace)
-
     def _start_worker(self, *, stays):
         """One that `stays` never closes, and is always started again."""
         self._start("worker", self._work).stays = stays

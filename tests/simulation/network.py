@@ -31,8 +31,15 @@ class Server:
     def connect(self):
         if scheduler.now < self.down_until:
             raise Lost
-        self.sessions.append(session := Session(self, getcurrent().process))
+        self.sessions.append(session := self.new_session(getcurrent().process))
         return session
+
+    def new_session(self, process):
+        return Session(self, process)
+
+    def restart(self):
+        for each in list(self.sessions):
+            each.end()
 
 
 class Session:
@@ -58,6 +65,8 @@ class Session:
 class Network:
     """`on_death` is called with each process that dies, and `on_trouble` at each fault."""
 
+    faults, weights = FAULTS, _WEIGHTS
+
     def __init__(self, servers, lease, on_death, on_trouble):
         self.servers = servers
         self.trace = []
@@ -72,9 +81,9 @@ class Network:
         """Gives what `effect` does at the server. `meanwhile` runs between the request and its answer."""
         task, chance = getcurrent(), scheduler.random.random()
         kind = moment = None
-        if self.faults_left and chance < _risk(task, verb):
+        if self.faults_left and chance < self._risk(task, verb):
             self.faults_left -= 1
-            ((kind, moment),) = scheduler.random.choices(FAULTS, _WEIGHTS)
+            ((kind, moment),) = scheduler.random.choices(self.faults, self.weights)
         scheduler.block(scheduler.delay())
         if self._countdowns:
             self._count_step()
@@ -98,12 +107,24 @@ class Network:
             if not session.open:
                 raise Lost
 
+    def story(self):
+        return "\n".join("{:9.4f}  {:10} {:38} {:6} {}".format(*step) for step in self.trace)
+
+    def _risk(self, task, verb):
+        if verb in ("prepare", "commit", "commit in one phase", "rollback", "write records"):
+            return 0.15
+        return 0.02 if task.exposed else 0.004
+
     def _strike(self, task, session, verb, kind, moment):
-        process, server, choice = task.process, session.server, scheduler.random.choice
+        process, server = task.process, session.server
         self.trace.append((scheduler.now, process.name, task.name, server.name, f"{kind.upper()} {moment}: {verb}"))
         self.struck.append((kind, moment, verb))
         self.calm_since = scheduler.now
         self._on_trouble()
+        self._inflict(task, session, kind)
+
+    def _inflict(self, task, session, kind):
+        process, server, choice = task.process, session.server, scheduler.random.choice
         if kind in ("crash", "power cut"):
             process.alive = False
             for each in [each for peer in self.servers for each in peer.sessions if each.process is process]:
@@ -127,8 +148,7 @@ class Network:
             for each in [each for each in server.sessions if each.process is process]:
                 each.close()
         elif kind == "restart":
-            for each in list(server.sessions):
-                each.end()
+            server.restart()
             server.down_until = scheduler.now + choice((0, 0, 0.1, 0.1, 1, 6))
             self._later(server.down_until - scheduler.now, lambda: None)
         else:
@@ -168,9 +188,3 @@ class Network:
         if countdown in self._countdowns:
             self._countdowns.remove(countdown)
             countdown[1]()
-
-
-def _risk(task, verb):
-    if verb in ("prepare", "commit", "commit in one phase", "rollback", "write records"):
-        return 0.15
-    return 0.02 if task.exposed else 0.004

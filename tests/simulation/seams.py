@@ -28,8 +28,11 @@ _SIMULATED = ("pyxams.manager.", "pyxams.databases.database", "pyxams.databases.
 
 
 @contextlib.contextmanager
-def simulating():
-    """Histories run inside this, in a process that has no real manager."""
+def simulating(more=(), packages=()):
+    """Histories run inside this, in a process that has no real manager.
+
+    `more` are further changes, and `packages` further ones whose clock and threads are simulated.
+    """
     secrets = SimpleNamespace(token_hex=lambda size: scheduler.random.randbytes(size).hex())
     changes = [
         (database, "_dialect", lambda kind: PostgresLink),
@@ -42,8 +45,9 @@ def simulating():
         (ManagedTransaction, "__hash__", _seeded_hash),
         (logger, "propagate", False),
         (logger, "handlers", []),
+        *more,
     ]
-    for module in [module for name, module in sys.modules.items() if name.startswith(_SIMULATED)]:
+    for module in [module for name, module in sys.modules.items() if name.startswith((*_SIMULATED, *packages))]:
         for real in (threading, time):
             if getattr(module, real.__name__, None) is real:
                 changes.append((module, real.__name__, getattr(threads, real.__name__)))

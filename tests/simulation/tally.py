@@ -6,6 +6,8 @@ from unittest import mock
 from pyxams.manager.commit import decisions
 from tests.simulation.broken import breaking
 from tests.simulation.history import History
+from tests.simulation.inbox.history import InboxHistory
+from tests.simulation.inbox.seams import simulating_inbox
 from tests.simulation.seams import simulating
 
 
@@ -32,9 +34,24 @@ def tally(seeds, broken=None):
     return counts, violations
 
 
-def tell(seed, broken=None):
+def tally_inbox(seeds, broken=None):
+    counts, violations = collections.Counter(), {}
+    with breaking(broken), simulating_inbox():
+        for seed in seeds:
+            history = InboxHistory(seed)
+            if violation := history.run():
+                violations[seed] = violation
+            network, orders = history.network, history.audit.orders
+            counts.update(histories=1, steps=len(network.trace), faults=len(network.struck), inputs=len(orders))
+            counts.update(f"inbox: {event}" for order in orders for event in order.events())
+            counts.update(f"inbox: {event}" for event in history.database.events)
+            counts.update(f"{kind} {moment} at {verb}" for kind, moment, verb in network.struck)
+    return counts, violations
+
+
+def tell(seed, broken=None, inbox=False):
     """Gives every step of one history, and its violation."""
-    with breaking(broken), simulating():
-        history = History(seed)
+    with breaking(broken), simulating_inbox() if inbox else simulating():
+        history = (InboxHistory if inbox else History)(seed)
         violation = history.run()
-    return history.story(), violation
+    return history.network.story(), violation

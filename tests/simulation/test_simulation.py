@@ -1,10 +1,8 @@
 """Some thousands of histories keep every promise, and a broken rule does not. `make simulate` runs a million."""
 
-import multiprocessing
 import os
 import subprocess
 import sys
-from concurrent.futures import ProcessPoolExecutor
 
 import pytest
 
@@ -13,13 +11,6 @@ from tests.simulation.network import FAULTS
 from tests.simulation.tally import tally, tell
 
 PROTOCOL_STEPS = ("prepare", "write records", "commit in one phase", "commit")
-
-
-@pytest.fixture(scope="module")
-def apart():
-    """Calls a function in a process where no other test has left a thread."""
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        yield lambda function, *arguments: pool.submit(function, *arguments).result()
 
 
 def test_no_transaction_splits_nobody_is_told_a_falsehood_and_all_doubt_ends(apart):
@@ -65,6 +56,7 @@ def test_a_seed_replays_exactly_whatever_ran_before_it_and_however_strings_hash(
     [
         (["--histories", "20"], 0, "20 passed, 0 failed"),
         (["--seed", "7"], 0, "every promise was kept"),
+        (["--inbox", "--histories", "5"], 0, "5 passed, 0 failed"),
         (["--histories", "100", "--broken", "take-a-lost-answer-for-a-rollback"], 1, " failed"),
     ],
 )

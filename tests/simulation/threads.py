@@ -1,4 +1,4 @@
-"""What the manager uses of `threading`, `time` and its own timers, on the scheduler."""
+"""What the product uses of `threading`, `time` and its own timers, on the scheduler."""
 
 import functools
 import math
@@ -16,7 +16,7 @@ class Lock:
     def __init__(self):
         self.owner, self.depth, self.waiters = None, 0, []
 
-    def acquire(self, blocking=True):
+    def acquire(self, blocking=True, timeout=None):
         task = getcurrent()
         if self.owner is task and self.reentrant:
             self.depth += 1
@@ -27,7 +27,10 @@ class Lock:
             if not blocking:
                 return False
             self.waiters.append(task)
-            scheduler.block()
+            scheduler.block(timeout)
+            if task in self.waiters:
+                self.waiters.remove(task)
+                return False
         self.owner, self.depth = task, 1
         return True
 
@@ -58,13 +61,17 @@ class Event:
         while self._waiters:
             scheduler.wake(self._waiters.pop())
 
+    def clear(self):
+        self._is_set = False
+
     def wait(self, timeout=None):
         if not self._is_set:
             self._waiters.append(task := getcurrent())
             scheduler.block(timeout)
-            if not self._is_set:
+            if task in self._waiters:
                 self._waiters.remove(task)
-        return self._is_set
+                return False
+        return True
 
 
 class Condition:
@@ -93,8 +100,8 @@ class Condition:
 
 
 class Thread:
-    def __init__(self, target, name, daemon=True):
-        self._target, self._name = target, name
+    def __init__(self, target, name, args=(), daemon=True):
+        self._target, self._name = functools.partial(target, *args), name
         self._task, self._result, self._ended = None, None, Event()
 
     def start(self, process=None):
@@ -161,6 +168,7 @@ threading = SimpleNamespace(
     local=Local,
     get_ident=getcurrent,
     current_thread=lambda: getcurrent().thread,
+    main_thread=lambda: None,
     TIMEOUT_MAX=math.inf,
 )
-time = SimpleNamespace(monotonic=lambda: scheduler.now, sleep=scheduler.block)
+time = SimpleNamespace(monotonic=lambda: scheduler.now, time=lambda: scheduler.now, sleep=scheduler.block)

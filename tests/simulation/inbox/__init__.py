@@ -1,0 +1,1 @@
+"""Histories of workers that commit by an inbox."""
