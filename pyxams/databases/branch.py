@@ -98,10 +98,12 @@ class DatabaseBranch:
         effect = statements.effect_of(sql, several=self.database.url.kind == "postgresql")
         if effect is Effect.ENDS:
             refuse_ending("this SQL")
-        if statements.mentions_settings(sql):
+        if (mentions := statements.mentions(sql)).settings:
             self.link.may_be_read_only = self.link.may_be_changed = self._mentioned_settings = True
+        if mentions.dropping:
+            self.link.doubt_plans()
         now = time.monotonic()
-        if now - self._limited > GRACE and not statements.looks_back(sql):
+        if now - self._limited > GRACE and not mentions.diagnostics:
             self._limited = now
             self.work(Effect.WORK, self._own, self.link.limit, max(0.0, self.began + self._timeout - now))
         self.loop = standstill.running_loop()

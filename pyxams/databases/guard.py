@@ -130,6 +130,7 @@ class GuardedConnection:
         if name == "autocommit":
             return lambda *arguments, **options: refuse_ending("autocommit()")
         branch.used = True
+        branch.link.doubt_plans()
         is_method = getattr(value, "__self__", None) is branch.link.raw
         return functools.partial(_in_branch, branch, value) if is_method else value
 

@@ -194,6 +194,9 @@ class DatabaseLink(ABC):
     def await_standbys(self) -> None:  # noqa: B027
         """Return once a failover cannot undo what the last `transact` read."""
 
+    def doubt_plans(self) -> None:  # noqa: B027
+        """The application may have dropped the session's prepared statements."""
+
     def track(self, cursor: Any) -> None:  # noqa: B027
         """Note a cursor that the application holds."""
 

@@ -20,6 +20,7 @@ from pyxams.databases.link import ENDED_EARLY, NoAnswerError, RefusedError, Stat
 from pyxams.databases.pg_checked import OTHER_STORE, SYNCED, CheckedLink
 from pyxams.databases.pg_commits import LIFE, OWN_LEVEL
 from pyxams.databases.pg_limits import Limits
+from pyxams.databases.pg_plans import MISSING, Plans
 from pyxams.databases.url import DatabaseUrl
 from pyxams.xa import codes
 from pyxams.xa.codes import XAError
@@ -37,6 +38,8 @@ _SYNC_SETTINGS = ["SHOW synchronous_standby_names", "SHOW synchronous_commit", "
 # The session's own limits and mode are looked at this often, and after any SQL that mentions them.
 _LOOK_AGAIN = 1.0
 _OTHER_TRANSACTION = "another transaction"
+# SET LOCAL lasts as long as its transaction.
+_IS_MARKED = demand("current_setting('pyxams.branch', true) = ?", _OTHER_TRANSACTION)
 
 
 def gid(xid: Xid) -> str:
@@ -67,11 +70,12 @@ class PostgresLink(CheckedLink):
         self._opened: Results = []
         # Something is left in the session that the next transaction must not find.
         self._spoilt = False
+        self._plans, self._unplanned = Plans(self._line), False
         self._has_standbys = self._begins_read_only = self._looking = False
         self._looked = -math.inf
 
     def configure(self, setup: Callable[[Any], object]) -> None:
-        self.may_be_changed = True
+        self.may_be_changed = self._plans.in_doubt = True
         super().configure(setup)
 
     def is_reusable(self) -> bool:
@@ -119,13 +123,28 @@ class PostgresLink(CheckedLink):
 
     def undo_to(self, savepoint: str) -> None:
         # psycopg forgets its prepared statements when it sees a rollback, though only in a text that is new to it.
+        self.doubt_plans()
         with self._through_psycopg():
             self.raw.execute(f"ROLLBACK TO SAVEPOINT {savepoint} /* {next(_marks)} */", prepare=False)
 
     def commit(self, xid: Xid, statements: Iterable[Statement] = (), *, ahead: bool = False) -> None:
+        self._check_idle()
+        plans = None if self.pooled or self._unplanned or self.raw.prepare_threshold is None else self._plans
+        spell = bind if plans is None else plans.spell
         # One request, so a paused process never holds the locks that the statements take.
-        ours = [self._own_role, *map(bind, statements)] if statements else []
-        self._if_ours(SYNCED, [*ours, "COMMIT"], ahead=ahead)
+        request = [spell((self._if_ours(SYNCED), (self._mark,)))]
+        if ours := [*map(spell, statements)]:
+            request += (self._own_role, *ours)
+        try:
+            self._run_checked([*request, "COMMIT"], ahead=ahead)
+        except ServerError as error:
+            if plans is not None and error.state == MISSING:
+                # Something that we do not see drops them, such as a function.
+                self._unplanned, error.code = True, codes.XA_RBTRANSIENT
+            raise
+
+    def doubt_plans(self) -> None:
+        self._plans.in_doubt = True
 
     def rollback(self, xid: Xid) -> None:
         self._close_cursors()
@@ -135,13 +154,14 @@ class PostgresLink(CheckedLink):
             # A standby refuses writes, and a new connection may find the primary.
             self._spoilt |= self._begins_read_only and self.has_failed()
             # So that it forgets its prepared statements, one of which may be the cause.
+            self.doubt_plans()
             with self._through_psycopg():
                 self.raw.rollback()
 
     def prepare(self, xid: Xid, meanwhile: Callable[[], None] | None = None) -> str | None:
         name = gid(xid)
         if self.may_be_read_only and self._mode()[1]:
-            self._if_ours("0", ["COMMIT"])
+            self._conclude(["COMMIT"])
             return None
         trace = [pg_commits.insertion(self.commits)] if self.commits and not self.may_be_read_only else []
         try:
@@ -251,21 +271,25 @@ class PostgresLink(CheckedLink):
     def _conclude(
         self, sql: list[str], meanwhile: Callable[[], None] | None = None, *, also: str = "0"
     ) -> tuple[Any, ...]:
-        """As `_if_ours`. Gives the transaction's number if it wrote, the server's life and `also`."""
-        columns = f"pg_current_xact_id_if_assigned(), {LIFE}, {also}"
-        return self._line.rows(self._if_ours(columns, sql, meanwhile)[0])[0][2:]
+        """Run `sql` if the transaction is the branch's. Gives its number if it wrote, the server's life and `also`."""
+        self._check_idle()
+        check = bind((self._if_ours(f"pg_current_xact_id_if_assigned(), {LIFE}, {also}"), (self._mark,)))
+        return self._line.rows(self._run_checked([check, *sql], meanwhile)[0])[0][2:]
 
-    def _if_ours(
-        self, columns: str, sql: list[str], meanwhile: Callable[[], None] | None = None, *, ahead: bool = False
-    ) -> Results:
-        """Select the columns and run `sql`, if the transaction is the branch's."""
+    def _check_idle(self) -> None:
         self._close_cursors()
         if self._pg.transaction_status == _ACTIVE or self._pg.pipeline_status:
             self.close()
             raise RefusedError("a query, COPY or pipeline was still running")
-        # SET LOCAL lasts as long as its transaction.
-        ours = demand(f"current_setting('pyxams.branch', true) = '{self._mark}'", _OTHER_TRANSACTION)
-        request = [f"SELECT {ours}, {self._same_store}, {columns}", *sql]
+
+    def _if_ours(self, columns: str) -> str:
+        """A query that fails unless its parameter is the open transaction's mark."""
+        return f"SELECT {_IS_MARKED}, {self._same_store}, {columns}"
+
+    def _run_checked(
+        self, request: list[str], meanwhile: Callable[[], None] | None = None, *, ahead: bool = False
+    ) -> Results:
+        """The request begins with `_if_ours`."""
         try:
             return self._run_ahead(request, alone=False) if ahead else self._send("; ".join(request), meanwhile)
         except ServerError as error:

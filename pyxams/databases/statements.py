@@ -3,6 +3,7 @@
 import re
 from enum import Enum
 from functools import lru_cache
+from typing import NamedTuple
 
 
 class Effect(Enum):
@@ -25,6 +26,7 @@ _INERT = re.compile(
 _SHORT = 2000
 _SETTINGS = re.compile(r"read[\s_]+only|_timeout|reset\s+all", re.IGNORECASE)
 _DIAGNOSTICS = re.compile(r"row_count|found_rows|diagnostics|warning|errors|error_count", re.IGNORECASE)
+_DROPPING = re.compile(r"\b(drop|alter|rollback|deallocate)\b", re.IGNORECASE)
 _FUNCTION_BODY = re.compile(r"\bbegin\s+atomic\b", re.IGNORECASE)
 
 
@@ -33,19 +35,22 @@ def split(sql: str) -> list[str]:
     return [each for each in _INERT.sub(" ", sql).split(";") if each.strip()]
 
 
-def mentions_settings(sql: str) -> bool:
-    """Whether it may make the transaction read-only, or change the limits that later ones begin with."""
-    return _mentions(sql[:_SHORT])[0]
+class Mentions(NamedTuple):
+    # It may make the transaction read-only, or change the limits that later ones begin with.
+    settings: bool
+    # It asks MySQL about the statement before it, so that none of ours may come between.
+    diagnostics: bool
+    # It may drop prepared statements, or have psycopg do so.
+    dropping: bool
 
 
-def looks_back(sql: str) -> bool:
-    """Whether it asks MySQL about the statement before it, so that none of ours may come between."""
-    return _mentions(sql[:_SHORT])[1]
+def mentions(sql: str) -> Mentions:
+    return _mentions(sql[:_SHORT])
 
 
 @lru_cache(maxsize=256)
-def _mentions(sql: str) -> tuple[bool, bool]:
-    return bool(_SETTINGS.search(sql)), bool(_DIAGNOSTICS.search(sql))
+def _mentions(sql: str) -> Mentions:
+    return Mentions(*(bool(each.search(sql)) for each in (_SETTINGS, _DIAGNOSTICS, _DROPPING)))
 
 
 def effect_of(sql: str, *, several: bool) -> Effect:
