@@ -1,8 +1,12 @@
 """Two that work on one transaction meet at the worst moment. Neither tells a falsehood, or calls for a person."""
 
+import contextlib
+
 import pytest
 
 import pyxams
+from pyxams.databases.link import RefusedError
+from pyxams.databases.url import parse_database_url
 from pyxams.manager.log import records
 from pyxams.manager.log.ledger import Ledger
 from pyxams.manager.log.log import Incarnation
@@ -75,3 +79,20 @@ def test_a_transaction_that_begins_as_its_manager_closes_cannot_commit(log, monk
     with pytest.raises(pyxams.CannotCommitError, match="closed"):
         transaction.commit()
     assert resource.outcomes == ["rolled-back"]
+
+
+def test_a_log_that_another_process_makes_between_two_looks_is_not_called_damaged(log, monkeypatch):
+    log.path.touch()
+    ours, theirs = (Ledger(parse_database_url(log.url)) for _ in range(2))
+    read, made = ours.repeatable, []
+
+    def overtaken(*arguments, **options):
+        try:
+            return read(*arguments, **options)
+        except RefusedError:
+            made.append(theirs.create())
+            raise
+
+    monkeypatch.setattr(ours, "repeatable", overtaken)
+    with contextlib.closing(ours.database), contextlib.closing(theirs.database):
+        assert [ours.view().identity] == made
