@@ -16,7 +16,7 @@ logger = logging.getLogger("pyxams.consume")
 # Seconds from one epoch to the next. A worker that does not notice a new one in that time has to try a message again.
 PERIOD = 5.0
 # A crash leaves unstamped what was settled in this time.
-_STAMP_EVERY = 0.05
+_STAMP_EVERY = 0.1
 
 
 class Keeper:

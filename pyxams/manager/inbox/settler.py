@@ -25,7 +25,7 @@ from pyxams.transports.interface import Delivery, Output, Transport
 logger = logging.getLogger("pyxams.consume")
 
 # The longest that a decided input waits for company.
-LINGER = 0.02
+LINGER = 0.05
 # Seconds until a refused input is tried again.
 RETRY = 30.0
 _TICK = 0.25

@@ -173,7 +173,9 @@ class InboxTransaction(ManagedTransaction):
         desk, writer = self._desk, None
         for branch in self.branches:
             work = cast(DatabaseBranch, branch.inspector)
-            branch.end()
+            # All that its `end` would do, since nothing can join it.
+            work.stop_work()
+            branch.move(BranchState.IDLE)
             if fault := work.fault():
                 raise fault
             if not work.only_read():
