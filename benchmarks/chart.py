@@ -44,7 +44,7 @@ def draw(results: Mapping[str, Any]) -> str:
         [
             f'<svg xmlns="http://www.w3.org/2000/svg" width="{_WIDTH}" height="{y + 14}"'
             f' viewBox="0 0 {_WIDTH} {y + 14}" role="img">',
-            f"<title>pyxams beside the Java stack</title><style>{_STYLE}</style>",
+            f"<title>pyxams beside its peers</title><style>{_STYLE}</style>",
             f'<rect class="page" x=".5" y=".5" width="{_WIDTH - 1}" height="{y + 13}" rx="6"/>',
             *parts,
             f'<text x="14" y="{y}">{caption}</text></svg>\n',
