@@ -5,7 +5,7 @@ import threading
 import pytest
 
 import pyxams
-from tests.manager.shop import COMMITTED
+from tests.manager.shop import COMMITTED, handle
 from tests.manager.working import consuming, done, policy
 from tests.support import outside
 from tests.support.proxy import Proxy
@@ -125,3 +125,27 @@ def test_wrong_arguments_are_raised_to_the_caller(make_shop):
             tm.consume(resource, queue, handler, **options)
     with pytest.raises(pyxams.BrokerError):
         tm.consume("mq", shop.orders, print, selector="not a (selector")
+
+
+@pytest.mark.parametrize("inbox", [None, "db"])
+@pytest.mark.parametrize("swallowing", [False, True])
+def test_a_handler_that_commits_by_itself_loses_nothing_of_its_batch(make_shop, inbox, swallowing):
+    shop, bodies = make_shop(transport="openwire"), [str(number) for number in range(12)]
+    shop.put(*bodies)
+    tm, refusals, outside_any = shop.open(), [], []
+
+    def bill(order):
+        if tm.current() is None:
+            outside_any.append(order.body)
+        handle(tm, order.body, shop.invoices)
+        try:
+            tm.commit()
+        except pyxams.CannotCommitError as error:
+            refusals.append(str(error))
+            if not swallowing:
+                raise
+
+    with consuming(shop, tm, handler=bill, batch_size=4, inbox=inbox, redelivery=policy(shop, 0)):
+        wait_for(lambda: len(shop.rows()) == 12)
+    assert (shop.settled(), outside_any) == (done(bodies), [])
+    assert "not yet handled" in refusals[0]

@@ -20,7 +20,7 @@ from pyxams.manager.config.settings import seconds
 from pyxams.manager.log import records
 from pyxams.manager.resources.holders import this_holder
 from pyxams.manager.transactions import current, enlisting, nesting
-from pyxams.manager.transactions.managed import Level, ManagedTransaction
+from pyxams.manager.transactions.managed import Level, ManagedTransaction, MarkedError
 
 logger = secrecy.logger("pyxams.manager")
 
@@ -46,6 +46,8 @@ def commit(level: Level, wait: float | None = None) -> None:
         if level.is_child:
             _commit_child(level)
             return
+        if managed.turn < managed.last_turn:
+            level.doom = level.doom or MarkedError("it would consume messages of its batch that are not yet handled")
     complete(managed, "commit", lambda: managed.conclude(wait))
 
 

@@ -102,8 +102,9 @@ class Binding:
 class ManagedTransaction(GlobalTransaction):
     # Set where it does not commit by XA. The session's work then goes here, and not to a branch.
     own_work: Work | None = None
-    # A worker's: the place in its batch of the message that is being handled, and whether a failure was only a repeat.
-    turn = 0
+    # A worker's: the places in its batch of the message that is being handled and of the last, and whether a failure
+    # was only a repeat.
+    turn = last_turn = 0
     is_excused = False
 
     def __init__(

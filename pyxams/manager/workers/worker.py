@@ -215,10 +215,13 @@ class Worker:
     def _handle(self, messages: list[Message], managed: ManagedTransaction, feed: Feed) -> None:
         job, began, watcher = self._job, time.monotonic(), observer.current
         self.deadline = managed.deadline
+        managed.last_turn = 0 if job.as_list else len(messages) - 1
         try:
             if job.as_list and messages:
                 _handle_list(job, messages, managed)
             for turn, message in enumerate(() if job.as_list else messages):
+                if managed.status is not Status.ACTIVE:
+                    break
                 managed.turn = turn
                 if watcher is None:
                     handled(job.handler(message), "the handler")
