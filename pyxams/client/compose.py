@@ -109,7 +109,8 @@ def deadline_of(timeout: float | None) -> float:
 def _text(name: str, text: object) -> str:
     if not isinstance(text, str):
         raise UsageError(f"{name} is a str, not {type(text).__name__}")
-    return text
+    # An Enum's member would be formatted as its name.
+    return str.__str__(text)
 
 
 def _seconds(name: str, seconds: object) -> float:
@@ -132,4 +133,4 @@ def _checked(properties: Mapping[str, Any]) -> dict[str, Any]:
             raise UsageError(f"the property {name!r} is str, int, float, bool or bytes, not {type(value).__name__}")
         if isinstance(value, int) and not -(2**63) <= value < 2**63:
             raise UsageError(f"the property {name!r} does not fit in 64 bits; send it as a str")
-    return dict(properties)
+    return {str.__str__(name): value for name, value in properties.items()}

@@ -2,7 +2,7 @@
 
 import re
 import warnings
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, replace
 from functools import lru_cache
 
 from pyxams.errors import UsageError
@@ -90,7 +90,9 @@ def named(value: str | Destination) -> Destination:
     destination = parse(value) if isinstance(value, str) else value
     if not isinstance(destination, Queue | Topic) or not isinstance(destination.name, str):
         raise UsageError(f"a destination is a str, Queue or Topic, not {value!r}")
-    name = destination.name
+    if type(name := destination.name) is not str:
+        # An Enum's member would be formatted as its name.
+        destination = replace(destination, name=(name := str.__str__(name)))
     if isinstance(value, str) and name == value and (meant := _MISSPELT.match(name)):
         spelling = f"{name[:100]!r} names a queue, prefix and all; write {meant[1].lower()}://NAME, or use Queue(...)"
         # A queue by the wrong name still works among those who all spell it so. A topic that is a queue does not.

@@ -1,6 +1,7 @@
 """What is sent is what arrives, and bad input is refused before anything happens."""
 
 import dataclasses
+import enum
 import time
 
 import pytest
@@ -35,6 +36,17 @@ def test_bodies_come_back_exactly(target, connect, queue):
         for body in bodies:
             session.send(queue, body)
     assert take_bodies(session.consumer(queue), len(bodies)) == bodies
+
+
+def test_an_enums_member_goes_as_its_value(target, connect, queue):
+    word = enum.Enum("Word", {"ONE": queue}, type=str).ONE
+    session = connect(target).session()
+    with session.transaction():
+        headers = dict.fromkeys(("correlation_id", "type", "group_id", "reply_to"), word)
+        session.send(pyxams.Queue(word), word, properties={word: word}, **headers)
+    [message] = take(session.consumer(word), 1)
+    assert (message.body, message.correlation_id, message.type, message.group_id) == (queue,) * 4
+    assert (message.properties, message.reply_to) == ({queue: queue}, pyxams.Queue(queue))
 
 
 def test_headers_and_properties_come_back_exactly(target, connect, queue):
