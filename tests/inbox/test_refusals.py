@@ -45,6 +45,19 @@ def test_a_wrong_source_or_database_is_refused_before_anything_connects(tmp_path
         tm.handler("mq", source, inbox=inbox)(print)
 
 
+def test_a_url_in_place_of_a_resources_name_is_refused_without_its_password(tmp_path):
+    url, resources = "postgresql://shop:hunter2x@db/shop", {"mq": "tcp://127.0.0.1:1", "db": f"sqlite:///{tmp_path}/db"}
+    with pyxams.TransactionManager("shop", {"db": resources["db"]}, log=f"sqlite:///{tmp_path}/log") as opened:
+        declaring = pyxams.TransactionManager("shop", resources)
+        for use in (
+            lambda: declaring.handler("mq", "orders", inbox=url)(print),
+            lambda: declaring.handler(url, "orders")(print),
+            lambda: opened.connection(url),
+        ):
+            with pytest.raises(pyxams.UsageError, match=r"postgresql://shop:\*\*\*@db"):
+                use()
+
+
 @pytest.mark.parametrize("use", ["other_db", "other_mq", "object", "a Scripted", "a receive", "suspend"])
 def test_any_other_resource_stops_the_worker_even_if_the_error_is_swallowed(make_shop, tmp_path, use):
     shop = make_shop("sqlite")

@@ -13,6 +13,7 @@ from pyxams.manager.log import xids
 from pyxams.manager.log.ledger import Ledger
 from pyxams.manager.log.log import Log
 from pyxams.manager.log.records import Entry
+from pyxams.secrecy import scrub
 from pyxams.xa.xid import Xid
 
 
@@ -74,6 +75,11 @@ class Successor(Protocol):
         """Recover when another process's transaction has been decided."""
 
 
+def unknown_resource(name: object, known: Iterable[str]) -> UsageError:
+    """The name may be a URL, given in its place."""
+    return UsageError(f"there is no resource {scrub(repr(name))}; the manager has {', '.join(known) or 'none'}")
+
+
 class Site:
     background: Successor
 
@@ -101,8 +107,7 @@ class Site:
         try:
             return self.resources[name]
         except (KeyError, TypeError):
-            known = ", ".join(self.resources) or "none"
-            raise UsageError(f"there is no resource {name!r}; the manager has {known}") from None
+            raise unknown_resource(name, self.resources) from None
 
     def ledgers(self) -> list[Ledger]:
         return [self.log.ledger, *(each.ledger for each in self.resources.values() if each.ledger)]

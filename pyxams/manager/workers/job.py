@@ -8,8 +8,10 @@ from pyxams.calls import check_handler
 from pyxams.client.redelivery import RedeliveryPolicy, checked_policy
 from pyxams.client.session import interest_in
 from pyxams.errors import UsageError
+from pyxams.manager.commit.site import unknown_resource
 from pyxams.manager.config.settings import BrokerSettings, DatabaseSettings, Settings, seconds
 from pyxams.message.destination import Destination, Topic, is_wildcard
+from pyxams.secrecy import scrub
 from pyxams.transports.interface import Interest
 
 
@@ -99,7 +101,8 @@ def check(
 def _check_inbox(settings: Settings, name: str, interest: Interest) -> None:
     databases = [key for key, each in settings.resources.items() if isinstance(each, DatabaseSettings)]
     if name not in databases:
-        raise UsageError(f"inbox names one of the manager's databases ({', '.join(databases) or 'none'}), not {name!r}")
+        known = ", ".join(databases) or "none"
+        raise UsageError(f"inbox names one of the manager's databases ({known}), not {scrub(repr(name))}")
     source = interest.destination
     if source.temporary or (isinstance(source, Topic) and not interest.durable):
         cure = "use a lasting queue" if source.temporary else "pass durable=, or consume from a virtual topic's queue"
@@ -113,7 +116,7 @@ def _check_inbox(settings: Settings, name: str, interest: Interest) -> None:
 
 def _broker(settings: Settings, name: str) -> BrokerSettings:
     if not isinstance(name, str) or name not in settings.resources:
-        raise UsageError(f"there is no resource {name!r}; the manager has {', '.join(settings.resources) or 'none'}")
+        raise unknown_resource(name, settings.resources)
     if not isinstance(broker := settings.resources[name], BrokerSettings):
         raise UsageError(f"{name} is not a broker; use tm.connection({name!r})")
     return broker
