@@ -1,7 +1,9 @@
 """An input that comes again, or that two workers hold: the first row fixes its outcome."""
 
+import enum
 import socket
 import threading
+import time
 
 import pytest
 
@@ -73,6 +75,16 @@ def test_whatever_a_second_run_does_the_first_ones_outputs_leave(make_shop, db, 
         wait_for(lambda: count(shop, "stamp is null") == 0)
     assert (shop.outcome(), dead(shop), runs) == (done(orders), {}, orders)
     assert [each.message for each in caplog.records if each.levelname == "ERROR"] == []
+
+
+def test_a_row_names_an_enums_member_by_its_value(make_shop):
+    shop = make_shop("sqlite", transport="openwire")
+    queues = enum.Enum("Queues", {"INVOICES": shop.invoices}, type=str)
+    shop.put()
+    decide_only(shop, 1, handler=lambda tm: lambda order: handle(tm, order.body, queues.INVOICES))
+    with consuming(shop, shop.open()):
+        wait_for(lambda: count(shop, "stamp is null") == 0)
+    assert shop.outcome() == done(["one"])
 
 
 @PAIRS
@@ -165,6 +177,42 @@ def test_over_stomp_a_slow_handler_holds_the_counter_back(make_shop, brisk, monk
             go_on.set()
             wait_for(lambda: shop.rows() and count(shop) == 0)
     assert (runs, shop.outcome()) == (["one"], done(["one"]))
+
+
+@pytest.mark.parametrize(("db", "transport"), [("postgresql_stock", "stomp"), ("mariadb", "openwire")])
+def test_a_handler_that_stops_its_workers_other_threads_commits_at_its_next_try(
+    make_shop, db, transport, brisk, monkeypatch, caplog
+):
+    # As a long call that keeps the GIL does, but to this worker alone.
+    monkeypatch.setattr(inbox_worker.InboxWorker, "_look_after", lambda _: None)
+    shop, runs = make_shop(db, transport=transport), []
+    shop.put()
+
+    def slow(order):
+        first, began = epoch(shop), time.monotonic()
+        while epoch(shop) < first + 4 if not runs else time.monotonic() < began + runs[0]:
+            outside.put(shop.target.broker, f"{shop.name}_busy", ["tick"])
+            time.sleep(0.05)
+        runs.append(time.monotonic() - began)
+
+    with (
+        consuming(shop, tm := shop.open(), slow),
+        working.running(tm.consume, "mq", f"{shop.name}_busy", id, inbox="db"),
+    ):
+        wait_for(lambda: shop.rows() and count(shop) == 0)
+    # A raise that is just under way can undo the first hold.
+    assert (len(runs) in (2, 3), shop.outcome()) == (True, done(["one"]))
+    assert "could not renew its epoch" in caplog.text
+
+
+def test_rows_are_swept_although_the_databases_clock_was_set_back(make_shop, brisk):
+    shop = make_shop("sqlite")
+    with consuming(shop, shop.open()):
+        wait_for(lambda: count(shop) == 0)
+        shop.db.query(f"update pyxams_epoch set raised = {time.time() + 3600}")
+        shop.put()
+        wait_for(lambda: shop.rows() and count(shop) == 0)
+    assert shop.outcome() == done(["one"])
 
 
 @TRANSPORTS

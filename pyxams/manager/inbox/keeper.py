@@ -17,6 +17,8 @@ logger = logging.getLogger("pyxams.consume")
 PERIOD = 5.0
 # A crash leaves unstamped what was settled in this time.
 _STAMP_EVERY = 0.1
+# A counter that seems to be kept for longer has met a clock that was set back.
+_LONGEST_KEPT = 600.0
 
 
 class Keeper:
@@ -87,11 +89,24 @@ class Keeper:
         """For a running handler whose worker cannot renew its own epoch, and would be refused after this one."""
         self._needed = epoch
 
+    def make_time(self, seconds: float) -> None:
+        """For the next try of a refused run. One that keeps the GIL stops the threads that would renew its epoch."""
+        if seconds >= PERIOD:
+            kept = min(2 * seconds, _LONGEST_KEPT)
+            logger.warning(
+                "a handler ran for %.3g s in which its worker could not renew its epoch. Its work is rolled back, and "
+                "the inbox's counter is kept for %.3g s for another try",
+                seconds,
+                kept,
+            )
+            self.table.keep_epoch(self.latest, kept)
+
     def refresh(self) -> int:
         """Read the counter, and raise it if that is due. Any thread may call."""
         table, (needed, self._needed) = self.table, (self._needed, 0)
         reading = table.read_epoch()
-        if reading.is_astray or (needed != reading.epoch < self._owed and reading.age >= PERIOD):
+        is_due = not -_LONGEST_KEPT - PERIOD < reading.age < PERIOD
+        if reading.is_astray or (is_due and needed != reading.epoch < self._owed):
             table.raise_epoch(reading.epoch)
             reading = table.read_epoch()
             self._to_sweep = reading.epoch

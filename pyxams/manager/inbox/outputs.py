@@ -1,4 +1,4 @@
-"""A message to be sent, as a row keeps it. Either transport can send it from there. No I/O.
+"""A message to be sent, as a row keeps it. It is the same for either transport. No I/O.
 
 Version 1 is a JSON array of objects, in ASCII. A field is left out where it has its default. A value that JSON lacks,
 or whose Java type matters, is an object with one key that names the type.

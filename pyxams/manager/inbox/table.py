@@ -16,7 +16,8 @@ _CHUNK = 500
 
 class Reading(NamedTuple):
     epoch: int
-    # The seconds since it was raised, by the database's clock. They set the pace, and no guarantee rests on them.
+    # The seconds since it was raised, by the database's clock, or below 0 while it is kept. They set the pace, and no
+    # guarantee rests on them.
     age: float
     # What the check sees is another number, as after a restore.
     is_astray: bool
@@ -115,16 +116,18 @@ class InboxTable:
         touch = [f"UPDATE {self._epoch} SET found = found + 1"] * firm
         self._check_version(found := self._run([(sql, ()) for sql in (*touch, query)], PATIENCE)[-1])
         _, epoch, age, checked = found[0]
-        return Reading(int(epoch), abs(float(age)), int(checked) != int(epoch))
+        return Reading(int(epoch), float(age), int(checked) != int(epoch))
 
     def raise_epoch(self, epoch: int) -> None:
         """From that value, unless another worker has."""
         change = f"epoch = {self.dialect.next_epoch}, raised = {self.dialect.now}"
         self._run([(f"UPDATE {self._epoch} SET {change} WHERE epoch = ?", (epoch,))], PATIENCE)
 
-    def keep_epoch(self, epoch: int) -> None:
-        """Have the other workers wait a whole period more before they raise it from that value."""
-        self._run([(f"UPDATE {self._epoch} SET raised = {self.dialect.now} WHERE epoch = ?", (epoch,))], PATIENCE)
+    def keep_epoch(self, epoch: int, seconds: float = 0.0) -> None:
+        """Have every worker wait that long and a period more before it raises the counter from that value."""
+        until = f"{self.dialect.now} + ?"
+        update = f"UPDATE {self._epoch} SET raised = {until} WHERE epoch = ? AND raised < {until}"
+        self._run([(update, (seconds, epoch, seconds))], PATIENCE)
 
     def sweep(self, epoch: int) -> None:
         self.dialect.sweep(epoch, PATIENCE)

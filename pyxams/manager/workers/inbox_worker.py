@@ -171,12 +171,15 @@ class InboxWorker(Worker):
     def _excuse(self, blame: Blame) -> bool:
         """A handler may fail on its own earlier effects, and the database refuses a second row or an old epoch."""
         assert self._desk is not None and self._managed is not None
-        keeper, own = self._desk.keeper, self._managed.epoch
+        keeper, managed = self._desk.keeper, self._managed
         if blame.is_nobodys:
             return False
         try:
-            keys = [key for key, _ in self._managed.names]
-            return keeper.table.has_any(keys) or (own is not None and keeper.has_outdated(own))
+            if keeper.table.has_any([key for key, _ in managed.names]):
+                return True
+            if is_outdated := managed.epoch is not None and keeper.has_outdated(managed.epoch):
+                keeper.make_time(time.monotonic() - managed.deadline + managed.timeout)
+            return is_outdated
         except Error:
             blame.troubles.add(Trouble.DOWN)
             return False
