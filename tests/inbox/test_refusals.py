@@ -136,6 +136,17 @@ def test_outputs_too_large_for_mysql_fail_their_message_and_not_the_connection(m
     assert (shop.outcome(), dead(shop)) == (done(["small"]), {"large": "pyxams.CannotCommitError"})
 
 
+def test_a_dead_letter_too_large_for_mysql_is_left_to_the_broker_with_a_warning(shop_on, new_broker, caplog):
+    shop = shop_on(Target("classic6-openwire", new_broker()), "mariadb")
+    [(most,)] = shop.db.query("select @@max_allowed_packet")
+    shop.put(large := '"' * (most // 3))
+
+    with consuming(shop, shop.open(), lambda order: 1 / 0, redelivery=policy(shop, 0)):
+        wait_for(lambda: count(shop, "outcome = 'discarded' and stamp is not null"))
+    assert outside.bodies(shop.target.broker, "ActiveMQ.DLQ") == [large]
+    assert "to the broker's own dead-letter handling: its copy was refused 3 times" in caplog.text
+
+
 @pytest.fixture(scope="module")
 def guarded_classic(module_variant):
     return module_variant(users={"shop": "word"}, rights={"shop.>": EVERY}, max_frame_size=200_000)

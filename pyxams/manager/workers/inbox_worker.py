@@ -10,7 +10,7 @@ from pyxams.client.dead_letters import letter_of
 from pyxams.client.failures import Blame, History
 from pyxams.client.feed import Feed
 from pyxams.client.troubles import Trouble
-from pyxams.errors import BrokerError, Error, UsageError
+from pyxams.errors import BrokerError, Error, LimitError, UsageError
 from pyxams.manager.commit.states import Status
 from pyxams.manager.inbox import outputs as stored
 from pyxams.manager.inbox import rows
@@ -222,7 +222,9 @@ class InboxWorker(Worker):
         message, docket = delivery.message, feed.docket
         try:
             copy = letter_of(message, docket.policy, history.sentence, docket.source)
-            if copy is not None and history.failed_burials < _MOST_BURIALS:
+            if history.failed_burials >= _MOST_BURIALS:
+                raise LimitError(f"its copy was refused {history.failed_burials} times")
+            if copy is not None:
                 desk.settler.rehearse(feed.transport, outputs := [feed.transport.encode(copy)])
                 return rows.DEAD_LETTER, outputs
         except (BrokerError, UsageError) as error:
