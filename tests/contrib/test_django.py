@@ -16,6 +16,7 @@ from pyxams.contrib.django import _settings, atomic, manager
 from pyxams.manager.log import attempts, ledger, lineage
 from tests.contrib.programs import documented
 from tests.manager.shop import ROOT
+from tests.support import outside
 from tests.support.proxy import Proxy
 from tests.support.waiting import wait_for
 
@@ -265,6 +266,25 @@ def test_the_consume_command_commits_by_the_inbox(shop):
     shop.put()
     call_command("pyxams_consume", shop.orders, f"{__name__}.bill_with_a_savepoint", inbox=True, stdout=io.StringIO())
     assert (shop.outcome(), shop.db.query("select outcome from pyxams_inbox")) == (both("one"), [("done",)])
+
+
+def bill_and_follow_up(order):
+    bill(order.body)
+    transaction.on_commit(lambda: order.body == "9" and manager().stop())
+    transaction.on_commit(lambda: bill_and_follow_up.look())
+
+
+@pytest.mark.parametrize("inbox", [False, True])
+def test_a_busy_workers_on_commit_hook_finds_its_messages_sent(shop, inbox, monkeypatch):
+    bodies, seen = [str(number) for number in range(10)], []
+    shop.put(*bodies)
+    # Nothing else sends them while the hook runs.
+    monkeypatch.setattr("pyxams.manager.inbox.settler.LINGER", 60)
+    monkeypatch.setattr("pyxams.client.resource.BrokerResource.commit_early", lambda *_: None)
+    monkeypatch.setattr("pyxams.manager.workers.worker.Worker.catch_up", lambda _: None)
+    bill_and_follow_up.look = lambda: seen.append(outside.bodies(shop.target.broker, shop.invoices))
+    call_command("pyxams_consume", shop.orders, f"{__name__}.bill_and_follow_up", inbox=inbox, stdout=io.StringIO())
+    assert seen == [[each] for each in bodies]
 
 
 def bills_and_then_defers(order):

@@ -7,6 +7,7 @@ import time
 
 import pytest
 import sqlalchemy
+import sqlalchemy.orm
 
 import pyxams
 from pyxams.contrib.sqlalchemy import create_engine
@@ -103,6 +104,24 @@ def test_children_callbacks_and_an_orm_follow_the_outcome(make_shop, db):
     with consuming(shop, tm, handler=bill):
         wait_for(lambda: heard)
     assert heard == [("committed", done(["orm", "late"]))]
+
+
+def test_an_orms_after_commit_event_finds_the_messages_sent(make_shop, monkeypatch):
+    monkeypatch.setattr("pyxams.manager.inbox.settler.LINGER", 60)
+    shop, heard = make_shop("postgresql_stock"), []
+    shop.put()
+    tm = shop.open()
+    engine = create_engine(tm, "db")
+
+    def bill(order):
+        session = sqlalchemy.orm.Session(engine)
+        sqlalchemy.event.listen(session, "after_commit", lambda _: heard.append(shop.outcome()))
+        session.execute(sqlalchemy.text("insert into invoices values ('one')"))
+        tm.session("mq").send(shop.invoices, "one")
+
+    with consuming(shop, tm, handler=bill):
+        wait_for(lambda: heard)
+    assert heard == [done(["one"])]
 
 
 @pytest.mark.parametrize("db", ["postgresql_stock", "sqlite"])

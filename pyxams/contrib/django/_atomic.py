@@ -144,6 +144,9 @@ class _Joined:
                 self._connection.needs_rollback = False
                 self._branch.last_error = None
 
+    def has_callbacks(self) -> bool:
+        return bool(self._connection.run_on_commit)
+
     def finish(self, status: str) -> None:
         connection = self._connection
         # If the manager closes, another thread gets here. The wrapper then refuses all work until the block is left.

@@ -106,6 +106,9 @@ class _Follower:
         elif nested is not None and nested in self._open_transactions():
             (nested.commit if keep else nested.rollback)()
 
+    def has_callbacks(self) -> bool:
+        return bool(self._session.dispatch.after_commit)
+
     def finish(self, status: str) -> None:
         self._quiet = True
         if status == records.COMMITTED:

@@ -140,8 +140,7 @@ class InboxTransaction(ManagedTransaction):
         draft.loans = []
         self.move(Status.COMMITTED)
         self.site.active.discard(self.id)
-        if self.top.after:
-            # A callback expects to find the messages sent.
+        if self.has_callbacks():
             desk.settler.settle(decided)
         else:
             desk.settler.add(decided, size, most=desk.group)

@@ -87,6 +87,9 @@ class Follower(Protocol):
     def leave(self, child: Level, *, keep: bool) -> None:
         """A child ends."""
 
+    def has_callbacks(self) -> bool:
+        """Whether `finish` will run code of the application's."""
+
     def finish(self, status: str) -> None:
         """The transaction has ended or voted. Called before the application's callbacks."""
 
@@ -150,6 +153,10 @@ class ManagedTransaction(GlobalTransaction):
 
     def conclude(self, wait: float | None) -> None:
         protocol.commit(self, wait, self.overlap)
+
+    def has_callbacks(self) -> bool:
+        """For after the commit. They expect to find the messages sent."""
+        return bool(self.top.after or (self.followers and any(each.has_callbacks() for each in self.followers)))
 
     def check_working(self) -> None:
         if self.status is not Status.ACTIVE:

@@ -45,7 +45,7 @@ class Overlap:
         """Commit the databases, and set the brokers going."""
         managed = self._managed
         # A callback or another process expects to find the messages sent.
-        if not managed.ledgers or managed.shared or managed.top.after:
+        if not managed.ledgers or managed.shared or managed.has_callbacks():
             return False
         databases = [each for each in completion.branches if each.inspector]
         brokers = [each for each in completion.branches if not each.inspector]
