@@ -1,12 +1,13 @@
 """One consumer on the broker: what it has been lent, how to acknowledge that, and the window for more."""
 
+import logging
 import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 
 from pyxams.errors import BrokerError
-from pyxams.message.destination import Queue
+from pyxams.message.destination import Destination, Queue, is_wildcard
 from pyxams.message.message import Message
 from pyxams.transports.interface import Delivery, Interest, Redeliver
 from pyxams.transports.openwire import commands
@@ -14,6 +15,8 @@ from pyxams.transports.openwire.channel import Channel
 from pyxams.transports.openwire.commands import ABSENT, Ack, Command
 from pyxams.transports.openwire.frames import Reply
 from pyxams.transports.openwire.messages import Received
+
+log = logging.getLogger("pyxams.openwire")
 
 _BROWSE_WINDOW = 200
 
@@ -58,6 +61,12 @@ class OpenWireSubscription:
         self._serial = self._stirred_at = 0
         self._paged = not channel.artemis and isinstance(interest.destination, Queue)
         self._prefetch = self._window = max(1, interest.prefetch)
+        if channel.artemis and _is_rewritten(interest.destination):
+            log.warning(
+                "Artemis rewrites a backslash or '>' in the name that a consumer gives, and not in a sender's, so this "
+                "one will miss what is sent to %r; use another name",
+                str(interest.destination),
+            )
         request = channel.speaker.open_consumer(
             self._number,
             interest.destination,
@@ -249,6 +258,11 @@ def acknowledge(channel: Channel, deliveries: Sequence[Delivery], kind: Ack, *, 
         # We no longer know what the broker thinks that we hold.
         channel.link.fail(f"an acknowledgement failed: {faults[0]}")
         raise channel.refusal("take an acknowledgement", faults[0])
+
+
+def _is_rewritten(destination: Destination) -> bool:
+    name = destination.name
+    return not destination.temporary and ("\\" in name or (">" in name and not is_wildcard(destination)))
 
 
 def browse(channel: Channel, queue: Queue, selector: str | None) -> Iterator[Message]:

@@ -99,6 +99,19 @@ def test_an_exclusive_consumer_is_refused_by_the_broker_that_would_ignore_it(art
         connect(artemis.openwire_url).session().consumer(queue, exclusive=True)
 
 
+@pytest.mark.parametrize(("tail", "is_rewritten"), [("a\\b", True), ("a\\.b", True), ("a>b", True), ("a:b", False)])
+def test_a_consumer_is_warned_if_the_broker_rewrites_its_queues_name(
+    openwire_target, connect, queue, caplog, tail, is_rewritten
+):
+    session = connect(openwire_target.url).session()
+    session.send(queue + tail, "x")
+    session.commit()
+    goes_astray = is_rewritten and openwire_target.kind == "artemis"
+    assert (session.consumer(queue + tail).receive(0.3 if goes_astray else 10) is None) == goes_astray
+    session.consumer(f"{queue}.>")
+    assert caplog.text.count("Artemis rewrites") == goes_astray
+
+
 def test_a_browse_may_be_finalised_by_the_thread_that_reads_the_link(openwire_target, connect, queue):
     outside.put(openwire_target.broker, queue, ["a", "b"])
     transport = connect(openwire_target.url, timeout=5)._transport()
