@@ -27,6 +27,7 @@ _QUICKACK: int | None = getattr(socket, "TCP_QUICKACK", None)
 _FULL = "a broker that is out of memory or disk space blocks its producers like this"
 
 _links: "weakref.WeakSet[Link]" = weakref.WeakSet()
+_attended: "set[Link]" = set()
 
 
 class Link:
@@ -146,6 +147,12 @@ class Link:
         self._give_up(f"timed out after {self.timeout:g} s waiting for {what}; {_FULL}")
         self.check()
 
+    def tick(self) -> float:
+        """The pause of a thread that looks after it. Hundreds that woke all the time would monopolise the GIL."""
+        beat, every, _ = self._heartbeat
+        longest = min(1.0, every / 4 or 1.0) if beat else _TICK
+        return max(_TICK, min(longest, _TICK * len(_attended) / 10))
+
     def has_unread(self) -> bool:
         return self.error is None and bool(poller(read=(self._number,))(0))
 
@@ -253,12 +260,14 @@ class Link:
     def _attend(self) -> None:
         readable = poller(read=(self._number,))
         seen = -1
+        _attended.add(self)
         with contextlib.suppress(Error):
             while self.error is None:
+                tick = self.tick()
                 if self._reading or seen != self._reads or self._is_backed_up():
                     seen = self._reads
-                    self._failed.wait(_TICK)
-                elif (self.postponed or readable(2000 * _TICK)) and seen == self._reads and not self._reading:
+                    self._failed.wait(tick)
+                elif (self.postponed or readable(2000 * tick)) and seen == self._reads and not self._reading:
                     self.wait(lambda: False, 0)
                     seen += 1
                 self._beat(readable)
@@ -266,6 +275,7 @@ class Link:
         with self._lock:
             while self._reading:
                 self._sleep(_LONGEST)
+        _attended.discard(self)
         with self._writing:
             self._close_sockets()
 
@@ -300,6 +310,7 @@ class Link:
 
 
 def _disown_links() -> None:
+    _attended.clear()
     for link in list(_links):
         link.disown()
 

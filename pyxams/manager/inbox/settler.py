@@ -52,13 +52,14 @@ class Decided:
 class Settler:
     """Its thread settles while the worker is busy, and calls `chore` a few times a second."""
 
-    def __init__(self, keeper: Keeper, chore: Callable[[], None]) -> None:
+    def __init__(self, keeper: Keeper, chore: Callable[[], None], sluggishness: float = 1.0) -> None:
         self.feed: Feed | None = None
         # A value of the counter from before a round trip that showed `feed` intact, or -1.
         self.epoch = -1
         self.pending: deque[Decided] = deque()
         self._keeper = keeper
         self._chore = chore
+        self._tick = _TICK * sluggishness
         self._bytes = 0
         self._due = math.inf
         # Refused inputs, each with the time of its next try.
@@ -202,11 +203,11 @@ class Settler:
     def _run(self) -> None:
         ticked = time.monotonic()
         while not self._closed:
-            self._wake.wait(max(0.0, min(self._due, ticked + _TICK) - time.monotonic()))
+            self._wake.wait(max(0.0, min(self._due, ticked + self._tick) - time.monotonic()))
             self._wake.clear()
             if (now := time.monotonic()) >= self._due:
                 self.settle()
-            if now - ticked >= _TICK and not self._closed:
+            if now - ticked >= self._tick and not self._closed:
                 ticked = now
                 self._try_held_again()
                 with contextlib.suppress(Error):

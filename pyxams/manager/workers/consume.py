@@ -8,7 +8,7 @@ import time
 from collections.abc import Sequence
 
 from pyxams.manager.transactions.runtime import Runtime
-from pyxams.manager.workers.job import Job
+from pyxams.manager.workers.job import Job, LoopHandler
 from pyxams.manager.workers.stations import station_of
 from pyxams.manager.workers.worker import POLL, Worker
 
@@ -36,7 +36,8 @@ class Consumption:
         return self.stopping or (self._stop_event is not None and self._stop_event.is_set())
 
     def run(self, runtime: Runtime) -> None:
-        self.runtime, threads = runtime, sum(job.concurrency for job in self.jobs)
+        self.runtime = runtime
+        threads = sum(job.concurrency for job in self.jobs if not isinstance(job.handler, LoopHandler))
         with contextlib.ExitStack() as stack:
             for resource in runtime.resources.values():
                 resource.make_room(threads)

@@ -109,7 +109,7 @@ class InboxWorker(Worker):
         station, job = self.station, self._job
         station.keeper.join()
         self._leaving = threading.Lock()
-        settler, numbering = Settler(station.keeper, self._look_after), Incarnation(xids.new_id())
+        settler, numbering = Settler(station.keeper, self._look_after, job.sluggishness), Incarnation(xids.new_id())
         self._desk = Desk(
             station.runtime, job.resource, station.source, job.timeout, station.keeper, settler, 1, numbering
         )

@@ -15,6 +15,13 @@ from pyxams.secrecy import scrub
 from pyxams.transports.interface import Interest
 
 
+class LoopHandler:
+    """Marks a handler whose runs are tasks. They mostly wait for other things, so they share the databases' pools."""
+
+    # The application's own.
+    function: Callable[[Any], object]
+
+
 @dataclass(frozen=True, slots=True, kw_only=True)
 class Job:
     resource: str
@@ -37,6 +44,15 @@ class Job:
         """As metrics and health checks name its source."""
         source, durable = self.interest.destination, self.interest.durable
         return f"{source}{f' ({durable})' if durable else ''}" if isinstance(source, Topic) else source.name
+
+    @property
+    def sluggishness(self) -> float:
+        """How much less often each of its threads looks round, so that all together do not keep the GIL busy."""
+        return min(5.0, max(1.0, self.concurrency / 40))
+
+    @property
+    def function(self) -> Callable[[Any], object]:
+        return self.handler.function if isinstance(self.handler, LoopHandler) else self.handler
 
     def starting_narrow(self) -> "Job":
         return replace(self, interest=replace(self.interest, prefetch=self.prefetches[0]))

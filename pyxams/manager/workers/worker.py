@@ -85,7 +85,7 @@ class Worker:
         try:
             while not self._stopping():
                 try:
-                    self.step(POLL)
+                    self.step(POLL * self._job.sluggishness)
                 except (ConnectionLostError, StorageError) as error:
                     self._finish_earlier()
                     self._trial.outage.ride_out(error)

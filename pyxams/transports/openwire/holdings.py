@@ -94,7 +94,7 @@ class Holdings:
         pause = _PERIOD
         try:
             while link.error is None:
-                time.sleep(pause)
+                time.sleep(max(pause, link.tick()))
                 # A period after they went, since Classic drops a branch before it has finished rolling it back.
                 for xid, held in missing.items():
                     if self._held.get(xid) is held and self._held.pop(xid, None) is not None:
