@@ -15,7 +15,10 @@ _F = TypeVar("_F", bound=Callable[..., Any])
 
 _DEFERRING = inspect.CO_COROUTINE | inspect.CO_GENERATOR | inspect.CO_ASYNC_GENERATOR
 _DEFERRED = (Awaitable, Generator, AsyncGenerator)
-_CURE = "pyxams neither awaits nor iterates it, so its work would not be in the transaction. Use a plain function"
+_CURE = (
+    "pyxams neither awaits nor iterates it, so its work would not be in the transaction. Use a plain function, "
+    "or pyxams.aio for an async def"
+)
 
 
 class NotRunError(UsageError):
@@ -26,15 +29,23 @@ class NotRunBeforeCommitError(NotRunError, CannotCommitError):
     """The transaction was asked to commit, and rolled back."""
 
 
-def check_plain(function: object, role: str) -> None:
+def is_async(function: object) -> bool:
+    return bool(_flags(function) & inspect.CO_COROUTINE)
+
+
+def check_plain(function: object, role: str, *, or_async: bool = False) -> None:
     """Refuse what is known by its definition. `ran` catches the same behind a lambda or a decorator."""
     if not callable(function):
         raise UsageError(f"{role} is a function, not {type(function).__name__}")
+    if _flags(function) & _DEFERRING and not (or_async and is_async(function)):
+        raise NotRunError(f"{role} is a {'' if or_async else 'coroutine or '}generator function; {_CURE}")
+
+
+def _flags(function: object) -> int:
     while isinstance(function, functools.partial):
         function = function.func
     code = getattr(function, "__code__", None) or getattr(type(function).__call__, "__code__", None)
-    if isinstance(code, CodeType) and code.co_flags & _DEFERRING:
-        raise NotRunError(f"{role} is a coroutine or generator function; {_CURE}")
+    return code.co_flags if isinstance(code, CodeType) else 0
 
 
 def ran(result: _T, role: str) -> _T:
@@ -47,9 +58,9 @@ def ran(result: _T, role: str) -> _T:
     raise NotRunError(f"{role} returned an awaitable or a generator ({type(result).__name__}); {_CURE}")
 
 
-def check_handler(function: object, role: str) -> None:
+def check_handler(function: object, role: str, *, or_async: bool = False) -> None:
     """One that cannot take a message would send the whole queue to the dead-letter queue."""
-    check_plain(function, role)
+    check_plain(function, role, or_async=or_async)
     # A decorator may have copied the stated signature of what it wraps.
     if (inspect.isfunction(function) or inspect.ismethod(function)) and not hasattr(function, "__signature__"):
         try:

@@ -2,6 +2,7 @@
 
 import contextlib
 import threading
+from collections.abc import Callable
 
 from pyxams.client.dead_letters import Cause, dead_letter
 from pyxams.client.dialer import Dialer
@@ -31,6 +32,15 @@ class Acknowledger:
     def received(self, feed: Feed, delivery: Delivery) -> None:
         with self._lock:
             self._loans[id(delivery.message)] = (feed, delivery)
+
+    def returner(self, message: Message) -> Callable[[], None]:
+        """Gives what undoes `received`."""
+
+        def put_back() -> None:
+            for feed, delivery in self._take(message):
+                feed.put_back(delivery)
+
+        return put_back
 
     def acknowledge(self, message: Message | None) -> None:
         with contextlib.ExitStack() as each_in_turn:

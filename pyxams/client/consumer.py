@@ -4,8 +4,9 @@ import logging
 import threading
 import time
 from collections.abc import Callable, Iterator
-from typing import Self
+from typing import NamedTuple, Self
 
+from pyxams import waits
 from pyxams.calls import NotRunError
 from pyxams.client import observer
 from pyxams.client.acknowledger import Acknowledger
@@ -20,6 +21,16 @@ from pyxams.message.message import Message
 from pyxams.transports.interface import Delivery, Transport
 
 log = logging.getLogger("pyxams.client")
+
+
+class Offer(NamedTuple):
+    """A message that is received, for a caller who may be gone before it gets there."""
+
+    message: Message
+    # Makes it the next one again, as if it had never been received.
+    decline: Callable[[], None]
+    # To be told once the caller has it.
+    acknowledger: Acknowledger | None
 
 
 class Consumer:
@@ -53,8 +64,7 @@ class Consumer:
 
     def receive(self, timeout: float | None = None) -> Message | None:
         """The next message, or None after `timeout` seconds or when another thread closes the consumer."""
-        if self._listener is not None:
-            raise TransactionStateError(f"the consumer of {self.destination} has a listener, which gets its messages")
+        self._check_no_listener()
         message = self._take(timeout)
         if message is not None and isinstance(self._context, Acknowledger) and self._context.automatic:
             self._context.acknowledge(message)
@@ -89,6 +99,21 @@ class Consumer:
     def _check_open(self) -> None:
         if self._closed.is_set():
             raise self._failure or TransactionStateError(f"the consumer of {self.destination} is closed")
+
+    def _check_no_listener(self) -> None:
+        if self._listener is not None:
+            raise TransactionStateError(f"the consumer of {self.destination} has a listener, which gets its messages")
+
+    def _offer(self, *, waited: bool) -> "Offer | None":
+        self._check_no_listener()
+        if waited and self._closed.is_set():
+            return None
+        self._check_open()
+        with (context := self._context).working():
+            if not (waited or self._feed.is_plainly_ready()) or (message := self._lend(None)) is None:
+                return None
+            automatic = isinstance(context, Acknowledger) and context.automatic
+            return Offer(message, context.returner(message), context if automatic else None)  # type: ignore[arg-type]
 
     def _listen(self, listener: Listener) -> None:
         """On a thread of its own, so that a slow callback starves neither reads nor heart-beats."""
@@ -143,12 +168,12 @@ class Consumer:
                         self._feed = self._subscribe(transport)
                         if self._closed.is_set():
                             self._feed.close()
-                    if self._feed.wait(deadline):
+                    if self._feed.wait((now := time.monotonic()) + waits.sliced(deadline - now)):
                         return True
                 except (ConnectionLostError, OutcomeUnknownError):
                     if transport.link.error is None:
                         raise
-            if time.monotonic() >= deadline:
+            if time.monotonic() >= deadline or waits.is_called_off():
                 break
         return False
 
@@ -156,6 +181,15 @@ class Consumer:
 def take_on_trial(consumer: Consumer, delivery: Delivery) -> Message | None:
     """Receive it if it is still the next. Its failure is then the caller's to judge."""
     return consumer._take_only(delivery)  # noqa: SLF001
+
+
+def offer_from(consumer: Consumer, *, waited: bool) -> Offer | None:
+    """It neither waits nor subscribes, so another thread may be in `wait`. `waited` says that this found one."""
+    return consumer._offer(waited=waited)  # noqa: SLF001
+
+
+def has_closed(consumer: Consumer) -> bool:
+    return consumer._closed.is_set()  # noqa: SLF001
 
 
 def feed_of(consumer: Consumer) -> Feed:

@@ -1,5 +1,6 @@
 """A session's transaction context: sends and receives go to its XA branch, or else to its local transaction."""
 
+import contextlib
 import threading
 from collections.abc import Callable
 
@@ -16,7 +17,7 @@ from pyxams.errors import (
     TransactionStateError,
 )
 from pyxams.message.message import Message
-from pyxams.transports.interface import Delivery
+from pyxams.transports.interface import Delivery, Transport
 from pyxams.xa import codes
 from pyxams.xa.codes import XAError
 from pyxams.xa.states import Call
@@ -29,6 +30,7 @@ class TransactionContext(BrokerResource):
         # Lets a transaction manager enlist the session when it is first used, or else give it work of its own.
         self.before_work: Callable[[], Work | None] | None = None
         self._given: Work | None = None
+        self._ready: Transport | None = None
         self._lock = threading.RLock()
         self._local = Work() if local else None
 
@@ -44,7 +46,7 @@ class TransactionContext(BrokerResource):
         return self._current()[1] if self._given is None else self._given
 
     def send(self, message: Message) -> None:
-        transport = self._dialer.transport(wait=self._dialer.patience)
+        transport = self._ready or self._dialer.transport(wait=self._dialer.patience)
         output = transport.encode(message)
         if self._given is not None:
             self._given.add_output(transport, output)
@@ -52,6 +54,35 @@ class TransactionContext(BrokerResource):
         with self._current()[0]:
             # Asked again under the lock, since the branch may have timed out.
             self._current()[1].add_output(transport, output)
+
+    def send_at_once(self, send: Callable[[], None], given: Work | None = None) -> bool:
+        """Call `send` only if it will wait for nothing. The caller answers for `before_work`, which is not asked."""
+        lock = self._lock if (branch := self._tied) is None else branch.lock
+        if (transport := self._dialer.live) is None or not lock.acquire(blocking=False):
+            return False
+        before_work, self.before_work, self._given, self._ready = self.before_work, None, given, transport
+        try:
+            send()
+        finally:
+            self.before_work, self._ready = before_work, None
+            lock.release()
+        return True
+
+    def fail(self, error: Error) -> None:
+        """The work that is under way can only roll back."""
+        with contextlib.suppress(Error), self._current()[0]:
+            work = self._current()[1]
+            work.failure = work.failure or error
+
+    def returner(self, message: Message) -> Callable[[], None]:
+        """Gives what undoes `received`, whichever work the session has by then."""
+        lock, work = self._current()
+
+        def put_back() -> None:
+            with lock:
+                work.return_input(message)
+
+        return put_back
 
     def received(self, feed: Feed, delivery: Delivery) -> None:
         if self._given is not None:

@@ -7,6 +7,7 @@ import random
 import threading
 import time
 
+from pyxams import waits
 from pyxams.errors import BrokerError, ConnectionLostError, Error, TransactionStateError
 from pyxams.transports.fitness import UnfitError, is_denial
 from pyxams.transports.interface import Transport
@@ -44,6 +45,11 @@ class Dialer:
     def inherited(self) -> bool:
         return self._pid != os.getpid()
 
+    @property
+    def live(self) -> Transport | None:
+        transport = self._transport
+        return transport if transport is not None and transport.link.error is None else None
+
     def connect(self) -> None:
         """The first connection. Only a failover URL waits for a broker that is down."""
         self.transport(wait=self.patience if self.url.failover else 0)
@@ -60,7 +66,12 @@ class Dialer:
             except ConnectionLostError:
                 if self._out_of_attempts() or time.monotonic() >= deadline:
                     raise
-                self._closed.wait(min(self._next_attempt, deadline) - time.monotonic())
+                until = min(self._next_attempt, deadline)
+                while not waits.is_called_off() and (left := until - time.monotonic()) > 0:
+                    if self._closed.wait(waits.sliced(left)):
+                        break
+                if waits.is_called_off():
+                    raise
 
     def poll(self, seconds: float) -> Transport | None:
         """For a consumer, which rides out an outage: None while it is worth asking again."""

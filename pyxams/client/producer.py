@@ -21,15 +21,19 @@ class SendOptions(TypedDict, total=False):
     group_id: str | None
 
 
+def checked_options(options: SendOptions) -> SendOptions:
+    if unknown := sorted(options.keys() - SendOptions.__optional_keys__):
+        raise UsageError(f"send has no option {unknown[0]!r}")
+    return options
+
+
 class Producer:
     """Sends to one destination with default options. Made by `Session.producer`."""
 
     def __init__(self, send: Callable[..., None], destination: Destination, defaults: SendOptions) -> None:
-        if unknown := sorted(defaults.keys() - SendOptions.__optional_keys__):
-            raise UsageError(f"send has no option {unknown[0]!r}")
         self.destination = destination
         self._send = send
-        self._defaults = defaults
+        self._defaults = checked_options(defaults)
 
     def send(self, body: Body = NOTHING, *, json: Any = NOTHING, **options: Unpack[SendOptions]) -> None:
         """Send, with `options` in place of the defaults. Properties are added to the default ones."""

@@ -333,6 +333,10 @@ def is_closed(session: Session) -> bool:
     return session._closed  # noqa: SLF001
 
 
+def context_of(session: Session) -> TransactionContext | Acknowledger:
+    return session._context  # noqa: SLF001
+
+
 def transacted(session: Session) -> TransactionContext:
     """TransactionStateError if the session is not transacted."""
     return session._transacted  # noqa: SLF001

@@ -10,6 +10,7 @@ from pyxams.client.failures import Blame
 from pyxams.client.feed import Feed
 from pyxams.errors import BrokerError, ConnectionLostError, Error, LimitError, TransactionStateError, UsageError
 from pyxams.message.limits import MAX_TRANSACTION_BYTES, MAX_TRANSACTION_MESSAGES, MIB
+from pyxams.message.message import Message
 from pyxams.transports.interface import Delivery, Output, Transport
 
 log = logging.getLogger("pyxams.client")
@@ -41,6 +42,8 @@ class Work:
         # Why it is about to roll back, if its manager has said.
         self.blame: Blame | None = None
         self._size = 0
+        # The inputs that a savepoint has counted.
+        self._saved = 0
 
     def __bool__(self) -> bool:
         return bool(self.loans or self.outputs or self.failure)
@@ -78,13 +81,25 @@ class Work:
         self.transport = self.transport or transport
         self.outputs.append(output)
 
+    def return_input(self, message: Message) -> None:
+        """Undo `add_input`: the program never saw the message."""
+        place = next((place for place, (_, each) in enumerate(self.loans) if each.message is message), None)
+        if place is not None and place < self._saved:
+            self.failure = self.failure or TransactionStateError("a receive was cancelled as a child transaction began")
+        elif place is not None:
+            feed, delivery = self.loans.pop(place)
+            self._size -= delivery.size
+            feed.put_back(delivery)
+
     def savepoint(self) -> Savepoint:
+        self._saved = len(self.loans)
         return len(self.loans), len(self.outputs), self._size
 
     def roll_back(self, blame: Blame | None = None, to: Savepoint = (0, 0, 0), *, timed_out: bool = False) -> None:
         loans, outputs, self._size = to
         undone = self.loans[loans:]
         del self.loans[loans:], self.outputs[outputs:]
+        self._saved = loans
         for feed, deliveries in by_feed(undone).items():
             why = (self.blame or blame or Blame()) if feed.transport.link.error is None else Blame(spared=True)
             feed.give_back(deliveries, why, alone=len(undone) == 1, timed_out=timed_out)

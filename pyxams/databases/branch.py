@@ -43,7 +43,7 @@ class Lender(Protocol):
 
     def ask(self, question: Callable[[DatabaseLink], _T]) -> _T: ...
 
-    def held_on(self, loop: object) -> list[DatabaseLink]: ...
+    def held_on(self, loop: object, identity: str) -> list[DatabaseLink]: ...
 
 
 class DatabaseBranch:
@@ -54,6 +54,8 @@ class DatabaseBranch:
         self.began = time.monotonic()
         # The event loop on which it last worked, if any.
         self.loop = standstill.running_loop()
+        # The one whose task has it through `pyxams.aio`, and so works in it from another thread.
+        self.awaited_on: object = None
         # Held through every XA call on the branch. Taken before `_working`.
         self.lock = threading.RLock()
         self.active: set[object] = set()
@@ -217,6 +219,12 @@ class DatabaseBranch:
             raise fault
         self._own(self.link.execute, f"RELEASE SAVEPOINT {name}")
 
+    def cancel(self, *, by_force: bool) -> None:
+        """From another thread, stop the running statement. Where that takes force, the branch is lost."""
+        with self.lock:
+            if self.holds_link and not self.prepared and (by_force or not self.link.cancel()):
+                self._cut_short(XAError(codes.XA_RBROLLBACK, f"a statement was cancelled in branch {self.xid}"))
+
     def stop_work(self) -> None:
         """No statement of the application's runs after this."""
         if self._stopped:
@@ -274,7 +282,8 @@ class DatabaseBranch:
         return networked and is_gone and not self._interrupted
 
     def _work_on_loop(self, work: Callable[[], _T]) -> _T:
-        if not (others := [each for each in self.database.held_on(self.loop) if each is not self.link]):
+        held = self.database.held_on(self.loop, self.link.identity)
+        if not (others := [each for each in held if each is not self.link]):
             return work()
         refusal = standstill.refusal(self.database.url)
         doom = XAError(codes.XA_RBDEADLOCK, f"branch {self.xid}: {refusal}")

@@ -26,7 +26,8 @@ _T = TypeVar("_T")
 _UNCLAIMED = 0.1
 _SEEK_AGAIN = 60.0
 
-_files: "weakref.WeakSet[Database]" = weakref.WeakSet()
+# Not a WeakSet, which cannot be read while another thread adds to it.
+_databases: "set[weakref.ref[Database]]" = set()
 _forking: "list[Database]" = []
 _one_fork = threading.Lock()
 
@@ -78,8 +79,7 @@ class Database:
         self._identity = ""
         self._can_prepare = False
         self._closed = False
-        if url.kind == "sqlite":
-            _files.add(self)
+        _databases.add(weakref.ref(self, _databases.discard))
 
     def __repr__(self) -> str:
         return f"<Database {self.url}>"
@@ -109,7 +109,7 @@ class Database:
         return self.pool.take(patience, self._is_sound)
 
     def begin(self, link: DatabaseLink, xid: Xid, patience: float, *, prepares: bool) -> None:
-        if self.url.kind == "sqlite" and (loop := standstill.running_loop()) and self.held_on(loop):
+        if self.url.kind == "sqlite" and (loop := standstill.running_loop()) and self.held_on(loop, link.identity):
             raise standstill.refusal(self.url)
         for setup in self.setups:
             setup(link)
@@ -127,10 +127,11 @@ class Database:
                 self.url,
             )
 
-    def held_on(self, loop: object) -> list[DatabaseLink]:
-        """The links of the branches in which its tasks are at work."""
-        branches = list(self.branches.values())
-        return [each.link for each in branches if each.loop is loop and each.active and each.doom is None]
+    def held_on(self, loop: object, identity: str) -> list[DatabaseLink]:
+        """The links to that store in which the loop's tasks are at work, under any manager."""
+        branches = [each for database in _every() for each in list(database.branches.values())]
+        working = (each for each in branches if loop in (each.loop, each.awaited_on) and each.active and not each.doom)
+        return [each.link for each in working if each.link.identity == identity]
 
     def forget_facts(self) -> None:
         """The server is not as its connections found it."""
@@ -217,12 +218,17 @@ class Database:
         self.drop_idle()
 
 
+def _every() -> list[Database]:
+    return [database for each in _databases.copy() if (database := each())]
+
+
 def _before_fork() -> None:
     """With an SQLite file open across a fork, the child believes that it holds locks which it does not."""
     _one_fork.acquire()
-    for database in list(_files):
-        database.quiesce()
-        _forking.append(database)
+    for database in _every():
+        if database.url.kind == "sqlite":
+            database.quiesce()
+            _forking.append(database)
 
 
 def _after_fork() -> None:

@@ -9,11 +9,11 @@ from pyxams.databases.branch import DatabaseBranch, refuse_ending
 from pyxams.databases.statements import Effect
 from pyxams.errors import TransactionStateError
 
-_ENDING_CALLS = frozenset(
+ENDING_CALLS = frozenset(
     {"commit", "rollback", "executescript", "begin", "close", "connect", "deserialize", "set_autocommit"}
     | {"tpc_begin", "tpc_prepare", "tpc_commit", "tpc_rollback"}
 )
-_ENDING_SETTINGS = frozenset({"autocommit", "autocommit_mode", "isolation_level"})
+ENDING_SETTINGS = frozenset({"autocommit", "autocommit_mode", "isolation_level"})
 
 
 def _note(branch: DatabaseBranch, error: Exception) -> None:
@@ -119,7 +119,7 @@ class GuardedConnection:
         return self
 
     def __getattr__(self, name: str) -> Any:
-        if name in _ENDING_CALLS:
+        if name in ENDING_CALLS:
             return lambda *arguments, **options: refuse_ending(f"{name}()")
         if name.startswith("__"):
             raise AttributeError(name)
@@ -135,7 +135,7 @@ class GuardedConnection:
         return functools.partial(_in_branch, branch, value) if is_method else value
 
     def __setattr__(self, name: str, value: Any) -> None:
-        if name in _ENDING_SETTINGS:
+        if name in ENDING_SETTINGS:
             refuse_ending(f"setting {name}")
         branch = self._gate.current()
         before = getattr(branch.link.raw, name)
@@ -243,3 +243,7 @@ class GuardedCursor:
         if isinstance(result, Iterator):
             return (self if each is self._cursor else each for each in _iterate(self._branch, result))
         return result
+
+
+def is_buffered(cursor: GuardedCursor) -> bool:
+    return cursor._branch.link.has_buffered(cursor._cursor)  # noqa: SLF001

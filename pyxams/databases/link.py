@@ -200,6 +200,14 @@ class DatabaseLink(ABC):
     def track(self, cursor: Any) -> None:  # noqa: B027
         """Note a cursor that the application holds."""
 
+    def has_buffered(self, cursor: Any) -> bool:
+        """Whether fetching the rows of its last statement takes no I/O."""
+        return False
+
+    def cancel(self) -> bool:
+        """From any thread, make the running statement fail. False if only `interrupt` can."""
+        return False
+
     @abstractmethod
     def interrupt(self) -> None:
         """From any thread, stop the running statement. The link is fit only for `abandon` and `close` after it."""

@@ -240,6 +240,9 @@ class MysqlLink(DatabaseLink):
         if isinstance(cursor, pymysql.cursors.SSCursor):
             self._unbuffered.append(cursor)
 
+    def has_buffered(self, cursor: Any) -> bool:
+        return not isinstance(cursor, pymysql.cursors.SSCursor)
+
     def interrupt(self) -> None:
         if self.fileno() is None:
             return

@@ -1,5 +1,6 @@
 """A database's connections: lent in turn, up to a limit, and closed when they have long been idle."""
 
+import functools
 import math
 import re
 import threading
@@ -8,6 +9,7 @@ from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass
 
+from pyxams import waits
 from pyxams.databases.link import DatabaseLink
 from pyxams.databases.standstill import running_loop
 from pyxams.databases.url import DatabaseUrl
@@ -138,18 +140,21 @@ class Pool:
 
     def _queue(self, deadline: float, wait: float, own: bool) -> None:
         turn = threading.Condition(self.lock)
+        waits.rouse_by(functools.partial(_rouse, turn))
         try:
             (self.waiting.appendleft if own else self.waiting.append)(turn)
             while (turned_away := self._closing and not own) or self.waiting[0] is not turn or not self._has_room(own):
                 if turned_away:
                     raise ConnectionLostError(f"the connections to {self._url} are being closed")
+                if not own and waits.is_called_off():
+                    raise ConnectionLostError(f"the wait for a connection to {self._url} was cancelled")
                 if (left := deadline - time.monotonic()) <= 0:
                     raise ConnectionLostError(
                         f"all {len(self._lent)} connections to {self._url} are in use, and none came free in "
                         f"{wait:.3g} s; {self._cure()}"
                     )
-                # Nobody calls when a closed connection frees its place.
-                turn.wait(min(left, 0.5))
+                # Nobody calls when a closed connection frees its place. Hundreds who all looked would jam the lock.
+                turn.wait(min(left, 0.5 if self.waiting[0] is turn else 3600.0))
         finally:
             if turn in self.waiting:
                 self.waiting.remove(turn)
@@ -163,3 +168,8 @@ class Pool:
     def _call_next(self) -> None:
         if self.waiting:
             self.waiting[0].notify()
+
+
+def _rouse(turn: threading.Condition) -> None:
+    with turn:
+        turn.notify()

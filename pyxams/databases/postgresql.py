@@ -214,11 +214,22 @@ class PostgresLink(CheckedLink):
             self._cursors = self._cursors or weakref.WeakSet()
             self._cursors.add(cursor)
 
-    def interrupt(self) -> None:
+    def has_buffered(self, cursor: Any) -> bool:
+        return not isinstance(cursor, psycopg.ServerCursor) and not self._pg.pipeline_status
+
+    def cancel(self) -> bool:
         if not self.closed and self._pg.transaction_status == _ACTIVE:
-            # A server that waits for a lock does not notice a closed socket.
-            with contextlib.suppress(psycopg.Error):
+            try:
                 self.raw.cancel_safe(timeout=2)
+            except psycopg.Error:
+                return False
+            # A pooler could pass it on late, to the session's next statement.
+            self._spoilt |= self.pooled
+        return True
+
+    def interrupt(self) -> None:
+        # A server that waits for a lock does not notice a closed socket.
+        self.cancel()
         self._hang_up()
 
     def _begin(self) -> str:

@@ -8,6 +8,7 @@ import weakref
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
+from pyxams import waits
 from pyxams.databases import hook
 from pyxams.databases.link import (
     ENDED_EARLY,
@@ -81,7 +82,7 @@ class SqliteLink(DatabaseLink):
 
     def begin(self, xid: Xid, patience: float) -> None:
         # Taking the write lock now spares the application a failure when it first writes.
-        self._run(("BEGIN IMMEDIATE", ()), min(patience, self._timeout))
+        self._run(("BEGIN IMMEDIATE", ()), min(patience, self._timeout), called_off=waits.is_called_off)
         self.execute("SAVEPOINT pyxams_branch")
 
     def is_open(self) -> bool:
@@ -145,7 +146,9 @@ class SqliteLink(DatabaseLink):
         status = os.stat(self._url.database)
         return status.st_dev, status.st_ino
 
-    def _run(self, statement: Statement, patience: float, *, committing: bool = False) -> Rows:
+    def _run(
+        self, statement: Statement, patience: float, *, committing: bool = False, called_off: Callable[[], bool] = bool
+    ) -> Rows:
         deadline = time.monotonic() + patience
         while True:
             try:
@@ -153,7 +156,7 @@ class SqliteLink(DatabaseLink):
                 return rows
             except sqlite3.Error as error:
                 code = getattr(error, "sqlite_errorcode", 0)
-                if code & 0xFF != sqlite3.SQLITE_BUSY or time.monotonic() > deadline:
+                if code & 0xFF != sqlite3.SQLITE_BUSY or time.monotonic() > deadline or called_off():
                     raise self._failure(error, code, committing=committing) from error
             time.sleep(0.0005)
 

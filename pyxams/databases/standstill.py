@@ -24,7 +24,7 @@ def running_loop() -> object:
 def refusal(what: object) -> UsageError:
     return UsageError(
         f"this task would wait for a lock in {what} that another task of its event loop holds, and so stop them both. "
-        "Do not await between a write and its commit, or run the transaction with asyncio.to_thread"
+        "Use pyxams.aio, where tasks wait their turn, or run the transaction with asyncio.to_thread"
     )
 
 

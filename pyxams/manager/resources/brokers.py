@@ -62,6 +62,8 @@ class PooledSession:
         self.branches: list[Branch] = []
         self.thread = 0
         self.lock = threading.Lock()
+        # Held through each send and receive, where transactions share it.
+        self.turn = threading.Lock()
 
     def unfinished(self) -> list[Branch]:
         return [each for each in self.branches if not each.outcome and each.state is not BranchState.LEFT_TO_RECOVERY]
@@ -91,6 +93,7 @@ class NamedBroker(NamedResource):
         self._of_threads: dict[object, PooledSession] = {}
         self._carriers: list[_Carrier] = []
         self._own = _Carrier()
+        self._shared: PooledSession | None = None
         self._participant: Participant | None = None
         self._closed = False
         self._lock = threading.Lock()
@@ -120,6 +123,10 @@ class NamedBroker(NamedResource):
         pooled = self._of_threads.get(this_thread())
         return None if pooled is None or is_closed(pooled.session) else pooled.session
 
+    def session_of(self, thread: object) -> PooledSession | None:
+        pooled = self._of_threads.get(thread)
+        return None if pooled is None or is_closed(pooled.session) else pooled
+
     def session(self, *, reserve: bool = False, client_id: str | None = None) -> Session:
         """This thread's, made if need be."""
         if session := self.open_session():
@@ -134,6 +141,17 @@ class NamedBroker(NamedResource):
     def lend(self, before_work: BeforeWork) -> Session:
         """A session that belongs to no thread. Closing it gives it back."""
         return self._open(None, before_work, False, None).session
+
+    def shared(self) -> PooledSession:
+        """One for the consumers of tasks, which lasts as long as the manager."""
+        if self._shared is None:
+            # Whoever comes second lets go of its own, so that nobody waits for another's connection.
+            pooled = self._open(None, self._before_work, True, None)
+            with self._lock:
+                self._shared = self._shared or pooled
+            if self._shared is not pooled:
+                pooled.session.close()
+        return self._shared
 
     def vacate(self) -> None:
         """Close this thread's session."""

@@ -45,9 +45,15 @@ def bind(managed: ManagedTransaction) -> Binding:
     earlier = map(weakref.ref, bindings_of(managed)) if managed.bindings else ()
     managed.bindings = [*earlier, weakref.ref(binding)]
     _bindings.set(bindings := (binding, *[each for each in _here(holder) if each.managed and each.holder is holder]))
-    if is_called_back(holder):
+    if hasattr(holder, _KEPT) or is_called_back(holder):
         setattr(holder, _KEPT, bindings)
     return binding
+
+
+def keep_on_thread() -> None:
+    """From now on this thread's transactions are current in whichever context it runs."""
+    holder = this_holder()
+    setattr(holder, _KEPT, tuple(each for each in _here(holder) if each.managed and each.holder is holder))
 
 
 def unbind(managed: ManagedTransaction) -> None:

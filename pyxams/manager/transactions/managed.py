@@ -109,6 +109,8 @@ class ManagedTransaction(GlobalTransaction):
     # was only a repeat.
     turn = last_turn = 0
     is_excused = False
+    # What `pyxams.aio` keeps for it.
+    lodging: Any = None
 
     def __init__(
         self,
