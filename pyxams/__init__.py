@@ -66,6 +66,7 @@ from pyxams.xa.resource import BranchInfo, XAResource
 from pyxams.xa.xid import Xid
 
 if TYPE_CHECKING:
+    from pyxams import aio as aio
     from pyxams.manager.manager import TransactionManager
     from pyxams.manager.transactions.coordinator import Coordinator, NotPreparedError
     from pyxams.manager.transactions.transaction import Transaction
@@ -150,10 +151,12 @@ __all__ = [
 if not TYPE_CHECKING:
 
     def __getattr__(name: str) -> object:
-        if name not in _LAZY:
-            raise AttributeError(f"module 'pyxams' has no attribute {name!r}")
         import importlib
 
+        if name == "aio":
+            return importlib.import_module("pyxams.aio")
+        if name not in _LAZY:
+            raise AttributeError(f"module 'pyxams' has no attribute {name!r}")
         globals()[name] = value = getattr(importlib.import_module(_LAZY[name]), name)
         return value
 

@@ -1,9 +1,10 @@
 """Running an application's handlers in a test."""
 
 import contextlib
+import sys
 import time
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from pyxams.errors import TransactionStateError, UsageError, WaitExpiredError
 from pyxams.manager.manager import TransactionManager, is_open, jobs_of, runtime_of
@@ -11,17 +12,31 @@ from pyxams.manager.workers.counts import COMMITTED
 from pyxams.manager.workers.job import Job
 from pyxams.manager.workers.stations import station_of
 
+if TYPE_CHECKING:
+    from pyxams.aio.manager import AsyncTransactionManager
 
-def drain(tm: TransactionManager, *handlers: Callable[[Any], object], timeout: float = 30.0) -> int:
+
+def drain(
+    tm: "TransactionManager | AsyncTransactionManager", *handlers: Callable[[Any], object], timeout: float = 30.0
+) -> int:
     """Run these handlers of `tm`, or all of them, until their queues are empty. Gives the number of messages.
 
     They run on this thread, each message in its transaction. An error of a handler, `Reject` and `Retry` too, rolls
     back and is raised here, and its message stays on the queue. The manager is opened if need be, and closed again.
+
+    The handlers of a `pyxams.aio` manager run on the loop that it is open on, or else on a new one.
     """
+    if "pyxams.aio" in sys.modules:
+        from pyxams.aio.manager import AsyncTransactionManager, driven
+        from pyxams.aio.strand import Strand
+
+        if isinstance(tm, AsyncTransactionManager):
+            with driven(tm) as inner:
+                return Strand().call(lambda: drain(inner, *handlers, timeout=timeout))
     if not isinstance(tm, TransactionManager):
         raise UsageError(f"drain takes a TransactionManager first, not {type(tm).__name__}")
-    jobs = [job for job in jobs_of(tm) if not handlers or job.handler in handlers]
-    if not jobs or any(all(job.handler != each for job in jobs) for each in handlers):
+    jobs = [job for job in jobs_of(tm) if not handlers or job.function in handlers]
+    if not jobs or any(all(job.function != each for job in jobs) for each in handlers):
         raise UsageError("drain runs functions that are decorated with this manager's @tm.handler")
     with contextlib.nullcontext() if is_open(tm) else tm:
         if tm.current() is not None:

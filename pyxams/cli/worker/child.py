@@ -34,17 +34,18 @@ def say_stopping() -> None:
 def run(name: str, grace: float, http: str | None) -> int:
     # Not for the application's own children.
     if not (line := os.environ.pop(LINE, "")):
-        return _work(loading.load(name), grace, functools.partial(_alone, http))
+        with loading.loaded(name) as tm:
+            return _work(tm, grace, functools.partial(_alone, http))
     number, processes, probing = map(int, line.split())
     os.set_inheritable(number, False)
     pipe = Connection(number)
     # While it loads, a signal has nothing to wait for and nothing to say.
     with signals.handled(signal.SIG_DFL, signal.SIGINT, signal.SIGTERM):
         try:
-            tm = loading.load(name)
-            if processes > 1:
-                loading.check_shareable(tm)
-            return _work(tm, grace, functools.partial(_reporting, pipe, bool(probing)))
+            with loading.loaded(name) as tm:
+                if processes > 1:
+                    loading.check_shareable(tm)
+                return _work(tm, grace, functools.partial(_reporting, pipe, bool(probing)))
         except UsageError:
             with contextlib.suppress(OSError):
                 pipe.send_bytes(REFUSED)

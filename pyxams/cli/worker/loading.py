@@ -1,11 +1,13 @@
 """Importing an application, and refusing one that cannot run as asked."""
 
+import contextlib
 import functools
 import importlib
 import os
 import re
 import sys
 import traceback
+from collections.abc import Iterator
 
 import pyxams
 from pyxams import secrecy
@@ -30,13 +32,30 @@ def check_shareable(tm: TransactionManager) -> None:
             )
 
 
-def load(name: str) -> TransactionManager:
+@contextlib.contextmanager
+def loaded(name: str) -> Iterator[TransactionManager]:
+    """The blocking manager that runs its handlers. For one of pyxams.aio, a loop runs beside the block."""
+    with contextlib.ExitStack() as stack:
+        tm = _load(name)
+        if "pyxams.aio" in sys.modules:
+            from pyxams.aio.manager import AsyncTransactionManager, driven
+
+            tm = stack.enter_context(driven(tm)) if isinstance(tm, AsyncTransactionManager) else tm
+        if not isinstance(tm, TransactionManager):
+            raise UsageError(f"{name} is a {type(tm).__name__}, and not a TransactionManager")
+        if not jobs_of(tm):
+            module, _, path = name.partition(":")
+            raise UsageError(f"{name} has no handler; decorate a function with @{path}.handler where {module} loads it")
+        yield tm
+
+
+def _load(name: str) -> object:
     module, _, path = name.partition(":")
     if os.getcwd() not in sys.path:
         sys.path.insert(0, os.getcwd())
     try:
         with application.loading():
-            loaded = importlib.import_module(module)
+            imported = importlib.import_module(module)
     except ConnectionLostError:
         raise
     except SystemExit as ended:
@@ -51,14 +70,9 @@ def load(name: str) -> TransactionManager:
                 terminal.note(line)
         raise UsageError(f"cannot load {module}: {secrecy.scrub(str(error))}") from None
     try:
-        tm = functools.reduce(getattr, path.split("."), loaded)
+        return functools.reduce(getattr, path.split("."), imported)
     except AttributeError:
         raise UsageError(f"the module {module} has no {path}") from None
-    if not isinstance(tm, TransactionManager):
-        raise UsageError(f"{name} is a {type(tm).__name__}, and not a TransactionManager")
-    if not jobs_of(tm):
-        raise UsageError(f"{name} has no handler; decorate a function with @{path}.handler where {module} loads it")
-    return tm
 
 
 def _is_theirs(path: str) -> bool:
