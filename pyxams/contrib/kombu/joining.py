@@ -4,6 +4,7 @@ import contextlib
 import logging
 import sys
 from collections.abc import Iterable, Iterator
+from typing import TYPE_CHECKING
 
 from pyxams.client.session import Session, transacted
 from pyxams.contrib.kombu.envelope import Envelope
@@ -15,6 +16,9 @@ from pyxams.message.destination import Destination, Queue
 from pyxams.transports.interface import Transport
 from pyxams.transports.url import BrokerUrl, parse_url
 
+if TYPE_CHECKING:
+    from pyxams.aio.visits import Visit
+
 log = logging.getLogger("pyxams.kombu")
 
 
@@ -22,9 +26,23 @@ log = logging.getLogger("pyxams.kombu")
 def dooming() -> Iterator[None]:
     """A failure on the way to a publish makes the current transaction roll back, even if the caller swallows it."""
     with contextlib.ExitStack() as stack:
-        for managed in current.of_any_manager():
-            stack.enter_context(managed.dooming())
+        for managed, visit in _current().items():
+            if visit is None or visit.takes_work():
+                stack.enter_context(managed.dooming())
         yield
+
+
+def _current() -> dict[ManagedTransaction, "Visit | None"]:
+    """Each with its visit, if it is a task's whose thread this is not."""
+    found: dict[ManagedTransaction, Visit | None] = dict.fromkeys(current.of_any_manager())
+    if "pyxams.aio" in sys.modules:
+        from pyxams.aio import visits
+
+        for visit in visits.of_any_manager():
+            # One that this task has outlived is refused, unless the task has begun another.
+            if visit.is_current or not found:
+                found.setdefault(visit.managed, visit)
+    return found
 
 
 class Joiner:
@@ -34,7 +52,7 @@ class Joiner:
         self._resource = resource
 
     def transaction_for(self, envelope: Envelope) -> ManagedTransaction | None:
-        found = current.of_any_manager()
+        found = list(_current())
         if found and _is_retry(envelope):
             log.info("the retry of task %r is sent whatever becomes of its transaction", envelope.headers["id"])
             return None
@@ -44,12 +62,20 @@ class Joiner:
 
     def send(self, managed: ManagedTransaction, destinations: Iterable[Destination], envelope: Envelope) -> None:
         managed.site.check_process()
-        managed.check_working()
-        session, body, options = self._session(managed), envelope.pack(), envelope.send_options()
-        for destination in destinations:
-            # A transient message would not outlive a broker crash after the vote.
-            options["persistent"] = isinstance(destination, Queue)
-            session.send(destination, body, **options)
+        body, options, targets = envelope.pack(), envelope.send_options(), list(destinations)
+
+        def send() -> None:
+            managed.check_working()
+            session = self._session(managed)
+            for destination in targets:
+                # A transient message would not outlive a broker crash after the vote.
+                options["persistent"] = isinstance(destination, Queue)
+                session.send(destination, body, **options)
+
+        if (visit := _current()[managed]) is None:
+            send()
+        else:
+            visit.perform(send)
 
     def _session(self, managed: ManagedTransaction) -> Session:
         resources = {name: each for name, each in managed.site.resources.items() if isinstance(each, NamedBroker)}

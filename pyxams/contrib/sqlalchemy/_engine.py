@@ -6,6 +6,7 @@ import contextlib
 import contextvars
 import re
 import time
+from collections.abc import Callable
 from typing import Any
 
 import sqlalchemy
@@ -46,18 +47,22 @@ for_child = contextvars.ContextVar("pyxams_for_child", default=False)
 def create_engine(tm: TransactionManager, name: str, **options: Any) -> sqlalchemy.Engine:
     """An engine for the manager's database `name`. `options` are SQLAlchemy's, less those that concern connections."""
     if not isinstance(tm, TransactionManager):
-        raise UsageError(f"expected a TransactionManager, not {type(tm).__name__}")
+        raise UsageError(f"expected a TransactionManager, not {type(tm).__name__}; pyxams.aio has create_async_engine")
+    return build(tm, name, options, "pyxams", StandInPool)
+
+
+def build(tm: TransactionManager, name: str, options: dict[str, Any], driver: str, pool: type) -> sqlalchemy.Engine:
     settings = settings_of(tm).resources.get(name)
     if not isinstance(settings, DatabaseSettings):
         raise UsageError(f"the manager has no database {name!r}")
     if unknown := sorted(set(options) - _OPTIONS):
         raise UsageError(f"the manager owns the connections, so {unknown[0]} does not apply; use {sorted(_OPTIONS)}")
-    url = sqlalchemy.URL.create(f"{settings.url.kind}+pyxams", database=settings.url.database)
+    url = sqlalchemy.URL.create(f"{settings.url.kind}+{driver}", database=settings.url.database)
     if settings.url.kind == "postgresql":
         # That would register adapters on a connection that others use next.
         options["use_native_hstore"] = False
     engine = sqlalchemy.create_engine(
-        url, creator=lambda: StandIn(dialect), poolclass=_Pool, pool_size=0, max_overflow=-1, **options
+        url, creator=lambda: StandIn(dialect), poolclass=pool, pool_size=0, max_overflow=-1, **options
     )
     dialect: Any = engine.dialect
     dialect.attach(tm, name)
@@ -75,13 +80,11 @@ def discarded(level: Level, what: str) -> None:
     )
 
 
-class _Pool(QueuePool):
+class StandInPool(QueuePool):
     def _create_connection(self) -> Any:
         dialect: Any = self._dialect
         if not dialect.listeners.have_all_run():
-            # The dialect learns about the database from the first real connection, and only a transaction has one.
-            with contextlib.nullcontext() if dialect.tm.current() else dialect.tm.transaction():
-                dialect.branch()
+            dialect.meet_database()
         # Not connected by SQLAlchemy, whose "connect" event is for the real connections.
         record = _ConnectionRecord(self, connect=False)
         record.dbapi_connection, record.starttime = StandIn(dialect), time.time()
@@ -100,9 +103,12 @@ class StandIn:
         self.for_children: set[str] = set()
 
     def cursor(self, *arguments: Any, **options: Any) -> Any:
-        cursor = self._guarded.cursor(*arguments, **options)
-        self._dialect.adapt(cursor)
-        return cursor
+        def make() -> Any:
+            cursor = self._guarded.cursor(*arguments, **options)
+            self._dialect.adapt(cursor)
+            return cursor
+
+        return self._dialect.cursor(make, streams=bool(arguments))
 
     def note(self, statement: str) -> None:
         levels = self._dialect.managed().levels
@@ -148,12 +154,25 @@ class Joined(sqlalchemy.engine.default.DefaultDialect):
         return current.required(runtime_of(self.tm), f"SQLAlchemy's engine for {self.resource}")
 
     def branch(self) -> DatabaseBranch:
-        managed = self.managed()
-        resource = managed.site.resources[self.resource]
-        assert isinstance(resource, NamedDatabase)
-        branch = enlisting.database(managed, resource)
+        branch = enlisting.database(self.managed(), self.database())
         self.listeners.in_branch(branch)
         return branch
+
+    def database(self) -> NamedDatabase:
+        resource = runtime_of(self.tm).resources[self.resource]
+        assert isinstance(resource, NamedDatabase)
+        return resource
+
+    def is_current(self) -> bool:
+        return self.tm.current() is not None
+
+    def meet_database(self) -> None:
+        """The dialect learns about it from the first real connection, and only a transaction has one."""
+        with contextlib.nullcontext() if self.is_current() else self.tm.transaction():
+            self.branch()
+
+    def cursor(self, make: Callable[[], Any], *, streams: bool) -> Any:
+        return make()
 
     def driver_class(self) -> type:
         kind: type = self.loaded_dbapi.Connection
@@ -186,7 +205,7 @@ class Joined(sqlalchemy.engine.default.DefaultDialect):
             super().do_rollback_to_savepoint(connection, name)
 
     def _is_real(self, connection: Any, name: str) -> bool:
-        return name not in connection.connection.dbapi_connection.for_children and self.tm.current() is not None
+        return name not in connection.connection.dbapi_connection.for_children and self.is_current()
 
 
 class Postgresql(Joined, PGDialect_psycopg):

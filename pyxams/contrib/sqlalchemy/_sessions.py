@@ -1,5 +1,7 @@
 """Keeps every ORM session on one of our engines in step with the global transaction that it works in."""
 
+import contextlib
+import threading
 from collections.abc import Iterator
 from typing import Any
 
@@ -15,6 +17,8 @@ from pyxams.manager.transactions.managed import Level, ManagedTransaction
 _KEY = "pyxams.follower"
 # A flush can make more changes, through events. SQLAlchemy's own commit has the same limit.
 _FLUSHES = 100
+# The collector can end a session anywhere.
+_listing = threading.RLock()
 
 
 def listen() -> None:
@@ -40,7 +44,8 @@ def _follow(session: Session, engine: Engine) -> None:
     if isinstance(engine.dialect, Joined):
         managed = engine.dialect.managed()
         if (follower := session.info.get(_KEY)) is None:
-            with managed.lock:
+            # A loop must not wait for that lock, and its tasks are turned away before the commit begins.
+            with contextlib.nullcontext() if managed.lodging else managed.lock, _listing:
                 managed.check_working()
                 follower = session.info[_KEY] = _Follower(session, managed)
                 managed.followers = [*managed.followers, follower]
@@ -57,7 +62,8 @@ def _rolled_back(session: Session) -> None:
 def _ended(session: Session, transaction: SessionTransaction) -> None:
     if transaction.parent is None and (follower := session.info.pop(_KEY, None)):
         follower.check_nothing_is_dropped()
-        follower.managed.followers = [each for each in follower.managed.followers if each is not follower]
+        with _listing:
+            follower.managed.followers = [each for each in follower.managed.followers if each is not follower]
 
 
 class _Follower:
