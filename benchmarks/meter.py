@@ -29,6 +29,8 @@ class Job:
     last_resource: bool = False
     inbox: bool = False
     tuned: bool = False
+    tasks: int = 1
+    pause: float = 0.0
     profile: str | None = None
     pauses: list[int] = field(default_factory=list)
 
@@ -43,7 +45,8 @@ class Meter:
         self._marked: float | None = None
         self._pauses = set(job.pauses)
         self._first = self._messages = self._switches = 0
-        self._cpu = 0.0
+        self._cpu = self._stall = 0.0
+        self._has_word = False
         self._profile = cProfile.Profile() if job.profile else None
 
     def mark(self) -> bool:
@@ -66,6 +69,15 @@ class Meter:
         self._stop()
         return False
 
+    def await_word_now(self) -> None:
+        _await_word()
+        self._has_word = True
+
+    def note_stall(self, seconds: float) -> None:
+        """An event loop was that late."""
+        if self._marked is not None and not self._messages:
+            self._stall = max(self._stall, seconds)
+
     def __iter__(self) -> Iterator[int]:
         """For drivers with one message a transaction."""
         while self.mark():
@@ -74,10 +86,11 @@ class Meter:
 
     def result(self) -> dict[str, Any]:
         lane = {"handled": self.handled, "messages": self._messages, "cycles": self._cycles}
-        return {"lanes": [lane], "cpu": self._cpu, "switches": self._switches}
+        return {"lanes": [lane], "cpu": self._cpu, "switches": self._switches, "stall": self._stall}
 
     def _start(self) -> None:
-        _await_word()
+        if not self._has_word:
+            _await_word()
         self._first, self._cpu, self._switches = self.handled, time.process_time(), _switches()
         if self._profile:
             self._profile.enable()

@@ -2,9 +2,13 @@
 
 import os
 import uuid
+from collections.abc import Callable
+from typing import TypeVar
 
 import pyxams
 from benchmarks.meter import Job, Meter
+
+_T = TypeVar("_T")
 
 INSERT = "insert into invoices values (%s, %s)"
 
@@ -43,14 +47,18 @@ def local(job: Job, meter: Meter) -> None:
             session.commit()
 
 
-def consume(job: Job, meter: Meter) -> None:
+def manager(kind: Callable[..., _T], job: Job) -> _T:
     assert job.database
-    tm = pyxams.TransactionManager(
+    return kind(
         "bench_last" if job.last_resource else "bench_full",
         {"mq": {"url": job.url, "journal": os.path.join(job.folder, "bench.journal")}, "db": job.database},
         log=f"sqlite:///{job.folder}/decisions.log",
         last_resource="db" if job.last_resource else None,
     )
+
+
+def consume(job: Job, meter: Meter) -> None:
+    tm = manager(pyxams.TransactionManager, job)
     transaction: pyxams.Transaction | None = None
 
     def bill(order: pyxams.Message) -> None:

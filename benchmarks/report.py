@@ -34,6 +34,9 @@ def markdown(results: Mapping[str, Any]) -> str:
             "p99, ms",
         ]
         details += "\n\n" + table(heads, (_waits(name, **loads) for name, loads in waits.items()))
+    if stalls := {name: stall for name, each in results["contenders"].items() if (stall := each.get("stall_seconds"))}:
+        lines = ([name, f"{seconds * 1e3:.1f}"] for name, seconds in stalls.items())
+        details += "\n\n" + table(["on an event loop", "its longest stall, ms"], lines)
     costs = (
         f"A sync takes {results['sync_seconds'] * 1e6:,.0f} µs and a round trip"
         f" {results['round_trip_seconds'] * 1e6:,.0f} µs. Rounds: {results['plan']['rounds']}."

@@ -1,5 +1,6 @@
 """Warms the contenders, then runs them in turn, round after round."""
 
+import math
 import statistics
 import sys
 import time
@@ -66,6 +67,7 @@ def summarise(runs: list[Run]) -> dict[str, Any]:
         "p50_seconds": cycles[len(cycles) // 2],
         "p99_seconds": cycles[len(cycles) * 99 // 100],
         "cpu_seconds": statistics.median(run.cpu / len(run.cycles) for run in runs),
+        "stall_seconds": max(run.stall for run in runs),
         "runs": [{**vars(run), "cycles": len(run.cycles)} for run in runs],
     }
 
@@ -90,17 +92,18 @@ def _warm(runner: Runner, order: list[Contender], plan: Plan) -> None:
         elif who.label.startswith("pyxams"):
             paths.setdefault(who.transport, who)
     for who in paths.values() if plan.warm_up else ():
-        plain = replace(who, batch=1, lanes=1, delayed=False)
+        plain = replace(who, batch=1, lanes=1, delayed=False, tasks=1, pause=0.0)
         _progress("warm-up", plain, runner.run(plain, plan.warm_up if who.java else plan.warm_up // 2))
 
 
 def _count(who: Contender, run: Run, plan: Plan) -> int:
-    return max(5 * who.batch * who.lanes, round(run.rate * plan.seconds))
+    return max(5 * who.batch * who.lanes, 15 * who.tasks * (who.tasks > 1), round(run.rate * plan.seconds))
 
 
 def _compare(row: Row, runs: Mapping[Contender, list[Run]], sync: float, trip: float) -> dict[str, Any]:
     def against(peer: Contender) -> dict[str, Any]:
-        ratios = [ours.rate / theirs.rate for ours, theirs in zip(runs[row.ours], runs[peer], strict=True)]
+        most = row.ours.tasks / row.ours.pause if row.ours.pause else math.inf
+        ratios = [ours.rate / min(most, theirs.rate) for ours, theirs in zip(runs[row.ours], runs[peer], strict=True)]
         return {"name": peer.name, "median": statistics.median(ratios), "least": min(ratios), "most": max(ratios)}
 
     trip += DELAY * row.ours.delayed

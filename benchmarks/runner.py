@@ -35,6 +35,7 @@ class Run:
     cpu: float
     switches: int
     compiling: float
+    stall: float = 0.0
 
     @property
     def rate(self) -> float:
@@ -61,12 +62,14 @@ class Runner:
             folder=str(stage.folder),
             sources=[source(lane) for lane in range(who.lanes)],
             sink=SINK,
-            lead=max(3 * who.batch, min(LEAD, count // who.lanes)),
+            lead=max(3 * who.batch, 5 * who.tasks * (who.tasks > 1), min(LEAD, count // who.lanes)),
             count=max(1, count // who.lanes),
             batch=who.batch,
             last_resource=who.last_resource,
             inbox=who.inbox,
             tuned=who.tuned,
+            tasks=who.tasks,
+            pause=who.pause,
         )
 
     def laps(
@@ -82,7 +85,7 @@ class Runner:
         stage = self.stage
         stage.choose(artemis=who.artemis)
         job = replace(self.job(who, count), pauses=list(pauses))
-        loaded = job.lead + job.count + 3 * who.batch + self._spare
+        loaded = job.lead + job.count + 3 * who.batch * who.tasks + self._spare
         stage.load(who.lanes, loaded, database=who.database)
         with contextlib.ExitStack() as stack:
             if who.java:
@@ -111,6 +114,7 @@ class Runner:
             cpu=sum(result["cpu"] for result in results),
             switches=sum(result.get("switches", 0) for result in results),
             compiling=sum(result.get("compiling", 0) for result in results),
+            stall=max(result.get("stall", 0.0) for result in results),
         )
 
     def _jvm(self, tuned: bool) -> Child:

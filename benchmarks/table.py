@@ -20,6 +20,9 @@ class Contender:
     lanes: int = 1
     delayed: bool = False
     artemis: bool = False
+    # Handlers at once on one event loop, and how long each waits.
+    tasks: int = 1
+    pause: float = 0.0
 
     @property
     def java(self) -> bool:
@@ -30,6 +33,7 @@ class Contender:
         notes = [
             f"{self.batch} a transaction" * (self.batch > 1),
             f"{self.lanes} {'threads' if self.java else 'processes'}" * (self.lanes > 1),
+            f"{self.tasks} handlers that wait {self.pause * 1000:g} ms" * (self.tasks > 1),
             f"{DELAY * 1000:g} ms away" * self.delayed,
             "tuned" * self.tuned,
         ]
@@ -41,6 +45,7 @@ class Row:
     """`target` is for the ratio to `peer`. `other` is that peer with its other settings.
 
     `steps` counts the syncs and round trips that one transaction makes one after another, at the fewest.
+    Where our handlers wait, the peer counts for no more than their waiting allows.
     """
 
     title: str
@@ -83,6 +88,8 @@ LAST_STOMP = replace(LAST, label="pyxams last resource, STOMP", transport="stomp
 BATCH, BATCH_STOMP = replace(LAST, batch=100), replace(LAST_STOMP, batch=100)
 INBOX = Contender("pyxams inbox, OpenWire", "consume", database=True, inbox=True)
 INBOX_STOMP = replace(INBOX, label="pyxams inbox, STOMP", transport="stomp")
+AIO = replace(LAST, label="pyxams.aio last resource, OpenWire", driver="aio")
+AIO_INBOX = replace(INBOX, label="pyxams.aio inbox, OpenWire", driver="aio")
 TUNED = replace(NARAYANA, tuned=True)
 TUNED_500, TUNED_FOUR = replace(TUNED, batch=500), replace(TUNED, lanes=4)
 
@@ -108,6 +115,10 @@ ROWS = {
     "batch-stomp": _row("Batches of 100, STOMP", BATCH_STOMP, NARAYANA_100, 1.0, (3, 103)),
     "four-two-phase": _row("Four workers, two phases", replace(FULL, lanes=4), replace(NARAYANA, lanes=4), 1.0, None),
     "four-last": _row("Four workers, PostgreSQL last", replace(LAST, lanes=4), replace(NARAYANA, lanes=4), 1.0, None),
+    "aio-last": Row("asyncio, PostgreSQL last", AIO, LAST, target=0.7),
+    "aio-inbox": Row("asyncio, inbox", AIO_INBOX, INBOX, target=0.7),
+    "aio-waiting-last": Row("200 handlers, PostgreSQL last", replace(AIO, tasks=200, pause=0.1), AIO, target=0.8),
+    "aio-waiting-inbox": Row("200 handlers, inbox", replace(AIO_INBOX, tasks=200, pause=0.1), AIO_INBOX, target=0.8),
     "bare": Row("A client that only splices bytes", BARE, JAVA, steps=(2, 2)),
     "unsafe": Row("PostgreSQL last, OpenWire", LAST, UNSAFE),
     "outbox": Row("PostgreSQL last, OpenWire", LAST, OUTBOX),

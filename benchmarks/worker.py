@@ -3,7 +3,7 @@
 import json
 import sys
 
-from benchmarks import bare, ours, patterns, plain_stomp, undefended
+from benchmarks import awaited, bare, ours, patterns, plain_stomp, undefended
 from benchmarks.meter import Job, Meter
 
 DRIVERS = {
@@ -11,6 +11,7 @@ DRIVERS = {
     "undefended": undefended.xa,
     "local": ours.local,
     "consume": ours.consume,
+    "aio": awaited.consume,
     "stomp.py": plain_stomp.relay,
     "bare": bare.relay,
     "unsafe": patterns.unsafe,
