@@ -108,9 +108,14 @@ class Database:
             link.close()
         return self.pool.take(patience, self._is_sound)
 
-    def begin(self, link: DatabaseLink, xid: Xid, patience: float, *, prepares: bool) -> None:
-        if self.url.kind == "sqlite" and (loop := standstill.running_loop()) and self.held_on(loop, link.identity):
+    def refuse_standstill(self) -> None:
+        """Before any write to SQLite, which has one lock for all."""
+        loop = self.url.kind == "sqlite" and standstill.running_loop()
+        if loop and self.held_on(loop, f"sqlite:{self.url.database}"):
             raise standstill.refusal(self.url)
+
+    def begin(self, link: DatabaseLink, xid: Xid, patience: float, *, prepares: bool) -> None:
+        self.refuse_standstill()
         for setup in self.setups:
             setup(link)
         seek = prepares and self.traces_commits and link.can_prepare and link.commits is None

@@ -174,6 +174,7 @@ def _start_database(managed: ManagedTransaction, resource: NamedDatabase, xa: Da
     if not by_xa:
         managed.admit(resource.name)
     try:
+        resource.database.refuse_standstill()
         ledger = resource.ledger if by_xa and resource.is_last() else None
         if ledger is None or not (refusal := _admit_last(managed, ledger, resource.name)):
             xa = xa or DatabaseResource(resource.database, prepares=by_xa)
