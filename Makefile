@@ -35,7 +35,7 @@ relay: $(VENV)/.postgresql
 
 # Every victim at every moment. Much of a cell is waiting, so more run at once than there are cores.
 # PROFILE=classic-managed, classic-jdbc or artemis-created runs it on that file of broker/.
-# ARGS="-k inbox" runs only the inbox's cells.
+# ARGS="-k inbox" runs only the inbox's cells, and ARGS="-k async" only those with an async handler.
 crash-matrix: $(VENV)/.postgresql
 	PYXAMS_MATRIX=full PYXAMS_PROFILE=$(PROFILE) $(BIN)/pytest -q -n 3 --dist worksteal tests/crash/test_matrix.py \
 		$(if $(PROFILE),-k all_of_its_effects) $(ARGS)

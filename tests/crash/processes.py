@@ -11,6 +11,7 @@ _context.set_forkserver_preload(
         "pyxams.manager.workers.inbox_worker",
         "pyxams.transports.openwire.transport",
         "pyxams.transports.stomp.transport",
+        "tests.crash.awaited",
         "tests.crash.fleet",
         "tests.crash.inbox.job",
         "tests.crash.inbox.worker",

@@ -5,7 +5,7 @@ import warnings
 
 import pytest
 
-from tests.crash import cells, worker
+from tests.crash import awaited, cells, worker
 from tests.crash.inbox import cells as inbox_cells
 from tests.crash.inbox.trial import InboxTrial
 from tests.crash.trial import SplitError, Trial
@@ -15,6 +15,8 @@ CHOSEN, INBOX_CHOSEN = (
     each.every_cell() if os.environ.get("PYXAMS_MATRIX") == "full" else each.sample(os.environ.get("SEED", "1"))
     for each in (cells, inbox_cells)
 )
+# The core is the same, so the suite gives async handlers only a part of its part.
+ASYNC_CHOSEN = [*CHOSEN, *INBOX_CHOSEN][:: 1 if os.environ.get("PYXAMS_MATRIX") == "full" else 7]
 LOGS = {"two-phase": "postgresql", "last-resource": "sqlite"}
 
 
@@ -71,6 +73,14 @@ def test_the_chosen_cells_of_the_inbox_cover_every_step_victim_and_transport():
 @pytest.mark.parametrize("cell", INBOX_CHOSEN, ids=str)
 def test_with_an_inbox_an_order_has_all_of_its_effects_once(open_shop, stack, cell):
     InboxTrial(open_shop(cell.transport, "sqlite"), cell, stack).run()
+
+
+@pytest.mark.parametrize("cell", ASYNC_CHOSEN, ids=str)
+def test_with_an_async_handler_an_order_has_all_of_its_effects_or_none(open_shop, stack, cell):
+    if cell.mode == "inbox":
+        InboxTrial(open_shop(cell.transport, "sqlite"), cell, stack, awaited.consume).run()
+    else:
+        Trial(open_shop(cell.transport, LOGS[cell.mode.removeprefix("busy-")]), cell, stack, awaited.managed).run()
 
 
 def _crash_after_deciding(shop, stack, **options):

@@ -37,8 +37,9 @@ class SplitError(AssertionError):
 
 
 class Trial(Stage):
-    def __init__(self, shop, cell, stack):
+    def __init__(self, shop, cell, stack, role=worker.managed):
         super().__init__(shop, cell, stack)
+        self._role = role
         self.rival = None
         self.hidden = []
         self._options = {"last_resource": "db"} if cell.mode.endswith("last-resource") else {}
@@ -56,15 +57,15 @@ class Trial(Stage):
         """Gives what the application was told: "commit", "rollback", or None if it died or could not know."""
         when, step, course, recovering = self.cell.moment
         if recovering:
-            first = self.begin(worker.managed, ("after" if course == "commit" else "before", self.cell.decision))
+            first = self.begin(self._role, ("after" if course == "commit" else "before", self.cell.decision))
             self.await_moment(first)
             first.kill()
-            child = self._start(worker.managed, (when, step), course=None)
+            child = self._start(self._role, (when, step), course=None)
         else:
-            child = self.begin(worker.managed, (when, step), course=course)
+            child = self.begin(self._role, (when, step), course=course)
         early = self.strike(child)
         if self.cell.victim == "client":
-            child, early = self._start(worker.managed, None, course=None), []
+            child, early = self._start(self._role, None, course=None), []
         # From here on nothing helps it: the application is idle, and the background must finish.
         _, told = early[0] if early else child.hear()
         wait_for(lambda: not self.shop.in_doubt(), 60)

@@ -17,11 +17,11 @@ from tests.manager.shop import handle, insert
 
 
 class Application:
-    def work(self, tm, order, invoices):
-        handle(tm, order.body, invoices)
+    def work(self):
+        """Called when the order has been handled, as a moment to stop at."""
 
 
-class _VotingTogether(Overlap):
+class VotingTogether(Overlap):
     def finish_later(self, completion):
         return False
 
@@ -54,7 +54,7 @@ def check_in(line, news):
     line.recv()
 
 
-def _refuse():
+def refuse():
     raise pyxams.XAError(pyxams.XA_RBROLLBACK, "the last voter says no")
 
 
@@ -62,22 +62,27 @@ def _transact(line, tm, plan):
     with tm.session("mq").consumer(plan["orders"], prefetch=2) as orders, tm.transaction() as transaction:
         order = orders.receive(timeout=20)
         check_in(line, ("received", order.body))
-        Application().work(tm, order, plan["invoices"])
+        handle(tm, order.body, plan["invoices"])
+        Application().work()
         if plan["busy"]:
             tm._runtime.resources["db"].database.voted_yes = True
-            _VotingTogether().serve(transaction._managed, next_is_here=True)
+            VotingTogether().serve(transaction._managed, next_is_here=True)
         if plan["course"] == "rollback":
-            transaction.enlist(Scripted(prepare=_refuse))
+            transaction.enlist(Scripted(prepare=refuse))
 
 
-def managed(line, plan):
-    """Recover, handle one order if the plan has a course, and then stay idle until SIGTERM."""
+def set_up(line, plan):
     logging.basicConfig(level=logging.INFO, format=f"%(asctime)s worker {os.getpid()} %(levelname)s %(message)s")
     signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGTERM])
     if plan["moment"]:
         when, step = plan["moment"]
         owner, method = step.split(".")
         stop_at(line, when, _OWNERS[owner], method)
+
+
+def managed(line, plan):
+    """Recover, handle one order if the plan has a course, and then stay idle until SIGTERM."""
+    set_up(line, plan)
     with pyxams.TransactionManager(plan["name"], plan["resources"], **plan["options"]) as tm:
         told = None
         if plan["course"]:

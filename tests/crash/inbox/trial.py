@@ -26,9 +26,10 @@ _LOCAL_COMMIT = re.compile(
 
 
 class InboxTrial(Stage):
-    def __init__(self, shop, cell, stack, *, rivals_inbox="db"):
+    def __init__(self, shop, cell, stack, role=worker.consume, *, rivals_inbox="db"):
         super().__init__(shop, cell, stack)
         self._rivals_inbox = rivals_inbox
+        self._role = role
         self._invoices = []
 
     def run(self):
@@ -95,6 +96,6 @@ class InboxTrial(Stage):
         shop = self.shop
         plan = {"name": shop.name, "log": shop.log.url, "orders": shop.orders, "invoices": shop.invoices}
         plan |= {"resources": resources, "transport": self.cell.transport, "moment": moment, "inbox": inbox}
-        child = Child(worker.consume, plan)
+        child = Child(self._role, plan)
         self._stack.callback(child.close)
         return child

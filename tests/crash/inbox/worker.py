@@ -20,8 +20,7 @@ def _has_rows_to_sweep(table, epoch):
     return table.database.ask(lambda link: link.execute(f"select 1 from pyxams_inbox where stamp <= {epoch} - 2"))
 
 
-def consume(line, plan):
-    """Wait for the test's word, and then work until SIGTERM."""
+def set_up(line, plan):
     logging.basicConfig(level=logging.INFO, format=f"%(asctime)s worker {os.getpid()} %(levelname)s %(message)s")
     keeper.PERIOD = 0.1
     if moment := plan["moment"]:
@@ -32,6 +31,11 @@ def consume(line, plan):
             "sweep": (InboxTable, "sweep", _has_rows_to_sweep),
         }
         stop_at(line, moment.when, *steps[moment.step])
+
+
+def consume(line, plan):
+    """Wait for the test's word, and then work until SIGTERM."""
+    set_up(line, plan)
     with pyxams.TransactionManager(plan["name"], plan["resources"], log=plan["log"]) as tm:
 
         def bill(order):
