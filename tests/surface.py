@@ -11,7 +11,7 @@ from pyxams.cli.commands import whole_parser
 
 PINNED = Path(__file__).with_name("surface.txt")
 INTEGRATIONS = ("django", "jta", "kombu", "opentelemetry", "pep249", "sqlalchemy", "transaction")
-MODULES = ("pyxams", "pyxams.testing", *(f"pyxams.contrib.{name}" for name in INTEGRATIONS))
+MODULES = ("pyxams", "pyxams.aio", "pyxams.testing", *(f"pyxams.contrib.{name}" for name in INTEGRATIONS))
 # Users get these from other calls, so their constructors are not public.
 MADE_FOR_YOU = {"Connection", "Consumer", "Coordinator", "Producer", "Session", "Transaction", "XAResource"}
 # Its members are kombu's interface.

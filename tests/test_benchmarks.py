@@ -29,7 +29,7 @@ def test_a_row_is_measured_reported_and_drawn(runner):
     assert ratio in "".join(ElementTree.fromstring(chart.draw(results)).itertext())
 
 
-@pytest.mark.parametrize("row", ["bare", "lists-inbox"])
+@pytest.mark.parametrize("row", ["bare", "lists-inbox", "aio-last"])
 def test_a_contender_with_a_way_of_its_own_passes_the_check(runner, row):
     who = table.ROWS[row].ours
     assert runner.run(who, 2 * who.batch).messages >= 2 * who.batch

@@ -28,7 +28,12 @@ def run(script):
 def test_importing_the_package_loads_no_driver_framework_or_protocol():
     loaded = {name.partition(".")[0] for name in run("import pyxams, sys; print(*sys.modules)").split()}
     heavy = {"stomp", "sqlite3", "ssl", "psycopg", "pymysql", "kombu", "celery", "django", "sqlalchemy", "jpype"}
-    assert not loaded & (heavy | {"transaction", "opentelemetry", "docker", "jgo"})
+    assert not loaded & (heavy | {"asyncio", "transaction", "opentelemetry", "docker", "jgo"})
+
+
+def test_asyncio_is_loaded_by_the_first_use_of_pyxams_aio_and_not_by_a_blocking_manager():
+    script = "import pyxams, sys; pyxams.TransactionManager; a = 'asyncio' in sys.modules; pyxams.aio.connect"
+    assert run(f"{script}; print(a, 'asyncio' in sys.modules)") == "False True\n"
 
 
 WITHOUT_LINUX = """
@@ -45,7 +50,7 @@ for owner, names in (
     for name in names:
         delattr(owner, name)
 import pyxams
-for layer in ("client", "transports", "manager", "cli"):
+for layer in ("client", "transports", "manager", "aio", "cli"):
     package = importlib.import_module("pyxams." + layer)
     for module in pkgutil.walk_packages(package.__path__, package.__name__ + "."):
         print(importlib.import_module(module.name).__name__)

@@ -2,7 +2,6 @@
 
 import asyncio
 import contextlib
-import functools
 import itertools
 from collections.abc import AsyncIterator, Callable, Mapping
 from contextlib import AbstractAsyncContextManager
@@ -33,6 +32,7 @@ class AsyncSession:
 
     def __init__(self, access: Access) -> None:
         self._access = access
+        self._resource: AsyncXAResource | None = None
         self._in_block = False
         self._status = Status.ACTIVE
 
@@ -151,10 +151,11 @@ class AsyncSession:
             lambda session: session.request(destination, body, json=json, timeout=timeout, **options)
         )
 
-    @functools.cached_property
+    @property
     def xa_resource(self) -> AsyncXAResource:
         """The `XAResource` through which a transaction manager drives this session."""
-        return SessionResource(self._access)
+        self._resource = self._resource or SessionResource(self._access)
+        return self._resource
 
     @property
     def status(self) -> Status:

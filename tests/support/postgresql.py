@@ -22,7 +22,7 @@ class PostgreSQL(Server):
     # Unlike SIGKILL, this lets it give its shared memory back.
     quit_signal = signal.SIGQUIT
 
-    def __init__(self, max_prepared_transactions, *, newest=False, copy_of=None, standby=False):
+    def __init__(self, max_prepared_transactions, *, newest=False, copy_of=None, standby=False, max_connections=200):
         """`newest` asks for conda-forge's. `copy_of` is a running server to start from a base backup of."""
         if newest and not programs.conda("postgresql", "initdb"):
             pytest.skip("needs PostgreSQL 17 or later: make servers, which takes conda-forge's with micromamba")
@@ -31,7 +31,7 @@ class PostgreSQL(Server):
         if not system and not package:
             pytest.skip("needs PostgreSQL: apt install postgresql, or make servers")
         super().__init__(privileged=False)
-        self._max_prepared = max_prepared_transactions
+        self._max_prepared, self._max_connections = max_prepared_transactions, max_connections
         self._bin = system or self._packaged(Path(package.origin).parent)
         if copy_of is None:
             command = ["initdb", "-A", "trust", "-E", "UTF8", "--no-locale"]
@@ -75,7 +75,7 @@ class PostgreSQL(Server):
             "port": self.port,
             "listen_addresses": HOST,
             "unix_socket_directories": "",
-            "max_connections": 200,
+            "max_connections": self._max_connections,
             "max_prepared_transactions": self._max_prepared,
         }
         if sys.platform == "linux" and float((self.folder / "data" / "PG_VERSION").read_text()) >= 14:

@@ -1,0 +1,126 @@
+"""Connections, sessions and consumers, with no manager."""
+
+import asyncio
+
+import pytest
+
+import pyxams.aio
+from tests.aio.kit import until
+from tests.support import outside
+from tests.support.proxy import Proxy
+
+pytestmark = [
+    pytest.mark.targets("classic6-stomp", "classic6-openwire", "artemis-openwire"),
+    pytest.mark.filterwarnings("ignore:coroutine .* was never awaited"),
+]
+QUICK = pyxams.RedeliveryPolicy(delay=0.01)
+
+
+async def test_a_local_transaction_commits_or_rolls_back_as_a_whole(target, queue):
+    outside.put(target.broker, queue, ["one"])
+    async with pyxams.aio.connect(target.url, redelivery=QUICK) as connection:
+        session = connection.session()
+        orders, invoices = await session.consumer(queue), session.producer(f"{queue}_out", properties={"a": "1"})
+        with pytest.raises(KeyError):
+            async with session.transaction():
+                await invoices.send((await orders.receive(20)).body)
+                raise KeyError
+        assert session.status == "rolled-back"
+        with pytest.raises(pyxams.CannotCommitError, match="never awaited"):
+            async with session.transaction():
+                invoices.send((await orders.receive(20)).body)
+        async with session.transaction():
+            await invoices.send(json=[(await orders.receive(20)).delivery_count], properties={"b": "2"})
+        assert session.status == "committed" and await orders.receive(0.05) is None
+        [found] = [each async for each in session.browse(f"{queue}_out")]
+    assert (found.json(), found.properties["a"], found.properties["b"]) == ([3], "1", "2")
+    assert outside.bodies(target.broker, queue) == []
+
+
+async def test_a_session_works_while_its_consumer_waits_and_closing_ends_the_loop(target, queue):
+    async def collect():
+        async for message in orders:
+            seen.append(message.body)
+
+    async with await asyncio.create_task(pyxams.aio.connect(target.url)) as connection:
+        session, seen = connection.session(transacted=False), []
+        orders = await session.consumer(queue)
+        collecting = asyncio.create_task(collect())
+        assert await orders.receive(0.05) is None
+        await asyncio.gather(*(session.send(queue, body) for body in "abc"))
+        await until(lambda: len(seen) == 3)
+        await orders.close()
+        await collecting
+        with pytest.raises(pyxams.TransactionStateError, match="closed"):
+            await orders.receive(0)
+    assert sorted(seen) == list("abc") and outside.bodies(target.broker, queue) == []
+
+
+async def test_a_listener_runs_on_the_loop_answers_a_request_and_may_close_its_consumer(target, queue):
+    async def answer(request):
+        tries.append(asyncio.get_running_loop())
+        await session.send(request.reply_to, f"try {len(tries)}", correlation_id=request.correlation_id)
+        if len(tries) == 1:
+            raise KeyError
+        await consumer.close()
+
+    async with pyxams.aio.connect(target.url, redelivery=QUICK, timeout=200) as connection:
+        session, tries = connection.session(), []
+        consumer = await session.consumer(queue, listener=answer)
+        reply = await connection.session(transacted=False).request(queue, "question", timeout=30)
+    assert reply.body == "try 2" and tries == [asyncio.get_running_loop()] * 2
+    assert outside.bodies(target.broker, queue) == []
+
+
+async def test_a_client_acknowledges_or_rejects_each_message(target, queue):
+    outside.put(target.broker, queue, ["kept", "done"])
+    async with pyxams.aio.connect(target.url, redelivery=QUICK) as connection:
+        session = connection.session(transacted=False, acknowledge="client")
+        orders = await session.consumer(queue)
+        kept, finished = await orders.receive(20), await orders.receive(20)
+        await session.acknowledge(finished)
+        await session.reject(kept)
+        assert (await orders.receive(20)).redelivered
+    assert outside.bodies(target.broker, queue) == ["kept"]
+
+
+async def test_a_branch_outlives_its_connection_and_is_found_and_committed(target, queue, name):
+    xid = pyxams.Xid(1, name.encode(), b"mq")
+    async with pyxams.aio.connect(target.url, name=name) as connection:
+        xa = (session := connection.xa_session()).xa_resource
+        await xa.start(xid)
+        await session.send(queue, "one")
+        await xa.end(xid)
+        assert await xa.is_same_rm(connection.xa_session().xa_resource) and await xa.prepare(xid) == pyxams.XA_OK
+    async with pyxams.aio.connect(target.url, name=name) as connection:
+        xa = connection.xa_session().xa_resource
+        assert xid in await xa.recover() and (await xa.find(xid)).state == "prepared"
+        await xa.commit(xid)
+    assert outside.bodies(target.broker, queue) == ["one"]
+
+
+@pytest.mark.targets("classic6-openwire")
+async def test_the_loop_runs_during_a_reconnection(target, queue):
+    with Proxy(target.broker.openwire_port) as proxy:
+        async with pyxams.aio.connect(proxy.url_for(target.url)) as connection:
+            session = connection.session()
+            receiving = asyncio.create_task((await connection.session(transacted=False).consumer(queue)).receive(60))
+            proxy.refuse()
+            proxy.cut_all()
+            await until(lambda: connection._connection._dialer._attempts)
+            sending = asyncio.ensure_future(session.send(queue, "one"))
+            await until(lambda: connection._connection._dialer._attempts > 2)
+            proxy.accept()
+            await sending
+            await session.commit()
+            assert (await receiving).body == "one"
+
+
+@pytest.mark.targets("classic6-openwire")
+async def test_sends_that_never_wait_still_let_other_tasks_run(target, queue):
+    async with pyxams.aio.connect(target.url) as connection:
+        session, other = connection.session(), asyncio.create_task(asyncio.sleep(0))
+        while not other.done():
+            await session.send(queue, "")
+        await session.rollback()
+    assert outside.bodies(target.broker, queue) == []
