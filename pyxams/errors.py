@@ -82,9 +82,9 @@ class Retry(Error):
 
 
 def causes(error: BaseException | None) -> list[BaseException]:
-    """The error, and the chain of those that it was raised from."""
+    """The error, and the chain of those that it was raised from. A group stands for its first, as in a TaskGroup."""
     chain: list[BaseException] = []
     while error is not None and error not in chain:
         chain.append(error)
-        error = error.__cause__
+        error = error.exceptions[0] if isinstance(error, BaseExceptionGroup) else error.__cause__
     return chain

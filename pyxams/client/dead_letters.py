@@ -52,7 +52,8 @@ class DeadLetter(NamedTuple):
 
 def culprit(error: BaseException) -> BaseException:
     """The application's or the driver's error behind those of ours that only pass it on."""
-    return next((each for each in causes(error) if isinstance(each, Reject | Retry) or not _is_ours(each)), error)
+    single = (each for each in causes(error) if not isinstance(each, BaseExceptionGroup))
+    return next((each for each in single if isinstance(each, Reject | Retry) or not _is_ours(each)), error)
 
 
 def cause_of(summary: str, error: BaseException | None, *, kind: str = "", text: str = "") -> Cause:
