@@ -7,6 +7,7 @@ curl -X PUT 'localhost:8000/orders/17?total=250'
 import asyncio
 import contextlib
 import os
+import signal
 
 from fastapi import FastAPI, HTTPException
 
@@ -26,14 +27,17 @@ async def bill(message):
 
 @contextlib.asynccontextmanager
 async def lifespan(app):
-    async with tm, asyncio.TaskGroup() as tasks:
+    async with tm:
         async with tm.transaction():
             await tm.connection("db").execute("create table if not exists orders (id int primary key, total int)")
             await tm.connection("db").execute("create table if not exists invoices (id int, total int)")
         stop = asyncio.Event()
-        tasks.create_task(tm.run(stop=stop))
+        billing = asyncio.create_task(tm.run(stop=stop))
+        # A service whose consumer has failed should be restarted, and not go on taking orders.
+        billing.add_done_callback(lambda _: stop.is_set() or signal.raise_signal(signal.SIGTERM))
         yield
         stop.set()
+        await billing
 
 
 app = FastAPI(lifespan=lifespan)

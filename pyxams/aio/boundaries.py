@@ -73,24 +73,34 @@ async def conclude(
     lodging: Lodging = (managed := level.managed).lodging
     strand = next((each.strand for each in lodging.visits[-1:]), lodging.strand)
     ended = next((each.with_inner() for each in lodging.visits.copy() if each.level is level), [])
-    for visit in ended:
-        visit.enders += 1
+    closed: list[Visit] = []
+
+    def close() -> None:
+        for visit in ended[len(closed) :]:
+            visit.enders += 1
+            closed.append(visit)
+
     try:
         if undo is not None:
             try:
+                for visit in ended:
+                    await visit.unstarted.let_start()
+                close()
                 # A cancellation that is already on its way comes first.
                 await asyncio.sleep(0)
                 for visit in ended:
                     await visit.settle()
             except BaseException as error:
+                close()
                 _call_off(ended)
                 await _run(strand, _leaving(strand, managed, functools.partial(undo, error)), error)
                 raise
         else:
+            close()
             _call_off(ended)
         return await _run(strand, _leaving(strand, managed, action), cause)
     finally:
-        for visit in ended:
+        for visit in closed:
             visit.enders -= 1
             if not visit.level.is_open or not current.holders(managed):
                 visit.end()

@@ -14,15 +14,16 @@ from typing import Any, TypeVar
 from pyxams import waits
 from pyxams.aio import visits
 from pyxams.aio.access import Access, Use, hand_over
-from pyxams.aio.awaiting import Work, breath, without_a_loop
+from pyxams.aio.awaiting import Work, breath
+from pyxams.aio.hosting import Venue
 from pyxams.aio.strand import Strand
-from pyxams.aio.visits import Visit
+from pyxams.aio.visits import Finder, Visit
 from pyxams.client.consumer import Consumer, Offer, has_closed
 from pyxams.client.session import Session
 from pyxams.databases.standstill import running_loop
 from pyxams.errors import ConnectionLostError, Error
 from pyxams.manager.commit.states import BranchState
-from pyxams.manager.manager import TransactionManager, runtime_of
+from pyxams.manager.manager import runtime_of
 from pyxams.manager.resources.brokers import NamedBroker, PooledSession
 from pyxams.manager.transactions import enlisting
 from pyxams.manager.transactions.managed import ManagedTransaction
@@ -32,12 +33,9 @@ _T = TypeVar("_T")
 
 
 class ManagedAccess(Access):
-    """With no `find`, it works in whichever transaction is current at each call."""
-
-    def __init__(self, manager: TransactionManager, name: str, find: Callable[[], Visit] | None = None) -> None:
-        self._manager = manager
-        self._broker = enlisting.broker(runtime_of(manager), name)
-        self._find = find or (lambda: visits.required(manager, f"a session of {name}"))
+    def __init__(self, finder: Finder, name: str) -> None:
+        self._finder, self._find = finder, finder.visit
+        self._broker = enlisting.broker(runtime_of(finder.manager), name)
         self._consumers: list[Consumer] = []
 
     @functools.cached_property
@@ -48,33 +46,31 @@ class ManagedAccess(Access):
         return self._broker.shared().session
 
     def enlisted(self) -> Session:
-        return self._manager.session(self._broker.name)
+        return self._finder.manager.session(self._broker.name)
 
-    def adopt(self, consumer: Consumer) -> None:
+    def adopt(self, consumer: Consumer, listeners: Venue | None) -> None:
         self._consumers = [*(each for each in self._consumers if not has_closed(each)), consumer]
 
     def expect(self, name: str, work: Work[Any]) -> Any:
-        if not running_loop() and self._manager.current():
-            return without_a_loop(work)
-        return visits.expect(self._find, name, work)
+        return visits.expect(self._find, name, work) if running_loop() else work()
 
     async def send(self, use: Use[None]) -> None:
-        if not running_loop() and self._manager.current():
-            # Such as an ORM's hook, on the thread that is committing.
+        if self._finder.on_this_thread():
             return use(self.enlisted())
         visit = self._find()
-        if breath.is_due():
-            try:
-                await asyncio.sleep(0)
-            except asyncio.CancelledError:
-                visit.abandon()
-                raise
         visit.check()
         if self._broker.name in visit.lodging.receivers:
             # One branch, where two would cost a vote.
             await visit.work(lambda: self._by_shared(visit.managed, use))
         elif not visit.strand.if_idle(lambda: _send_at_once(visit, self._broker, use)):
             await visit.work(lambda: use(self.enlisted()))
+        # After the send, so that those of a `gather` keep their order.
+        elif breath.is_due():
+            try:
+                await asyncio.sleep(0)
+            except asyncio.CancelledError:
+                visit.abandon()
+                raise
         return None
 
     async def take(self, offer: Callable[[], Offer | None]) -> Message | None:
@@ -86,9 +82,8 @@ class ManagedAccess(Access):
         finally:
             del visit.errands[errand]
 
-    async def close(self) -> None:
-        for consumer in self._consumers:
-            await self.closing(consumer.close)
+    async def close(self, *, cancelled: bool) -> None:
+        await self.strand.run(lambda: list(map(Consumer.close, self._consumers)))
 
     def _by_shared(self, managed: ManagedTransaction, use: Use[_T]) -> _T:
         with managed.dooming():

@@ -1,13 +1,15 @@
 """`connect`, and the connection that it gives, for tasks."""
 
+import asyncio
 import os
 import weakref
-from collections.abc import Callable, Coroutine, Generator
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, Literal, Self
 
-from pyxams.aio.access import OwnAccess
+from pyxams.aio.awaiting import Wrapped
 from pyxams.aio.crew import crew
-from pyxams.aio.hosting import strand_to_close_on
+from pyxams.aio.hosting import close_beside
+from pyxams.aio.local import OwnAccess
 from pyxams.aio.session import AsyncSession
 from pyxams.aio.strand import Strand, opening
 from pyxams.client import connection as blocking
@@ -24,7 +26,7 @@ class AsyncConnection:
 
     def __init__(self, connection: Connection) -> None:
         self._connection = connection
-        self._strands: weakref.WeakSet[Strand] = weakref.WeakSet()
+        self._sessions: weakref.WeakSet[OwnAccess] = weakref.WeakSet()
 
     def session(
         self, *, transacted: bool = True, acknowledge: Literal["auto", "client"] = "auto", allow_delay: bool = False
@@ -40,55 +42,42 @@ class AsyncConnection:
 
     async def close(self) -> None:
         """Roll back what is not prepared, and disconnect. Prepared branches stay on the broker."""
-        strands = list(self._strands)
-
-        def close() -> None:
-            # An acknowledgement or a commit may be on its way.
-            for strand in strands:
-                strand.drain()
-            self._connection.close()
-            crew.send_home()
-
-        await strand_to_close_on().run(close)
+        await self._close(cancelled=False)
 
     async def __aenter__(self) -> Self:
         return self
 
-    async def __aexit__(self, *_: object) -> None:
-        await self.close()
+    async def __aexit__(self, _: object, error: object, __: object) -> None:
+        await self._close(cancelled=isinstance(error, asyncio.CancelledError))
 
     def __repr__(self) -> str:
         return repr(self._connection).replace("pyxams.", "pyxams.aio.", 1)
 
+    async def _close(self, *, cancelled: bool) -> None:
+        def close() -> None:
+            self._connection.close()
+            crew.send_home()
+
+        listeners = [venue for each in self._sessions for venue in each.listeners]
+        await close_beside(close, [each.strand for each in self._sessions], listeners, cancelled=cancelled)
+
     def _front(self, session: Session) -> AsyncSession:
-        self._strands.add((access := OwnAccess(session)).strand)
+        self._sessions.add(access := OwnAccess(session))
         return AsyncSession(access)
 
 
-class Connecting(Coroutine[Any, Any, AsyncConnection]):
+class Connecting(Wrapped[AsyncConnection]):
     """A coroutine that `async with` takes too."""
 
     def __init__(self, dial: Callable[[], Connection]) -> None:
-        self._coroutine = self._connect(dial)
-
-    def send(self, value: Any) -> Any:
-        return self._coroutine.send(value)
-
-    def throw(self, *details: Any) -> Any:
-        return self._coroutine.throw(*details)
-
-    def close(self) -> None:
-        self._coroutine.close()
-
-    def __await__(self) -> Generator[Any, None, AsyncConnection]:
-        return self._coroutine.__await__()
+        super().__init__(self._connect(dial))
 
     async def __aenter__(self) -> AsyncConnection:
         self._connection = await self
         return self._connection
 
-    async def __aexit__(self, *_: object) -> None:
-        await self._connection.close()
+    async def __aexit__(self, *details: Any) -> None:
+        await self._connection.__aexit__(*details)
 
     @staticmethod
     async def _connect(dial: Callable[[], Connection]) -> AsyncConnection:

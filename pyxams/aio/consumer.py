@@ -8,7 +8,7 @@ from typing import Self
 
 from pyxams.aio import hosting
 from pyxams.aio.access import Access
-from pyxams.aio.hosting import Venue
+from pyxams.aio.hosting import Venue, close_beside
 from pyxams.aio.strand import Strand, opening
 from pyxams.calls import NotRunError, check_handler
 from pyxams.client.compose import deadline_of
@@ -23,10 +23,11 @@ _SLACK = 0.25
 class AsyncConsumer:
     """Receives from one destination. Made by `Session.consumer`; `async for` receives until it is closed."""
 
-    def __init__(self, consumer: Consumer, access: Access) -> None:
+    def __init__(self, consumer: Consumer, access: Access, listeners: Venue | None) -> None:
         self.destination = consumer.destination
         self._consumer = consumer
         self._access = access
+        self._listeners = [] if listeners is None else [listeners]
         # Its own, so that the session and the transaction go on working meanwhile.
         self._waiting = Strand()
 
@@ -45,7 +46,7 @@ class AsyncConsumer:
 
     async def close(self) -> None:
         """Give back what is prefetched. Messages that a transaction has received stay in it."""
-        await self._access.closing(self._consumer.close)
+        await close_beside(self._consumer.close, [], self._listeners, cancelled=False)
 
     def __aiter__(self) -> Self:
         return self
@@ -58,8 +59,9 @@ class AsyncConsumer:
     async def __aenter__(self) -> Self:
         return self
 
-    async def __aexit__(self, *_: object) -> None:
-        await self.close()
+    async def __aexit__(self, _: object, error: object, __: object) -> None:
+        cancelled = isinstance(error, asyncio.CancelledError)
+        await close_beside(self._consumer.close, [], self._listeners, cancelled=cancelled)
 
     async def _take(self, waited: bool) -> Message | None:
         return await self._access.take(lambda: offer_from(self._consumer, waited=waited))
@@ -83,20 +85,26 @@ class AsyncConsumer:
         return False
 
 
-def listening(listener: Callable[[Message], object], access: Access) -> Callable[[Message], object]:
-    """The blocking listener that runs this one on the present loop."""
+def listening(listener: Callable[[Message], object], access: Access, venue: Venue) -> Callable[[Message], object]:
+    """The blocking listener that runs this one on the loop."""
     check_handler(listener, "a listener", or_async=True)
-    venue = Venue(asyncio.get_running_loop())
 
     async def work(message: Message) -> object:
-        result = await hosting.handle(listener, message)
-        await access.check_awaited()
+        async with access.spell():
+            result = await hosting.handle(listener, message)
+        if complaint := await access.settle():
+            raise complaint
         return result
 
     def listen(message: Message) -> object:
         try:
             return venue.host(Strand.borrowing(), lambda: work(message))
         except asyncio.CancelledError:
-            raise NotRunError("its task was cancelled, as happens when its event loop ends") from None
+            raise NotRunError(
+                "its task was cancelled, as when its connection is closed by a cancellation or its loop ends"
+            ) from None
+        finally:
+            # What its tasks have posted belongs to this run's commit or rollback.
+            access.strand.drain()
 
     return listen

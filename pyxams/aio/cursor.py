@@ -125,7 +125,7 @@ class AsyncCursor:
         def begin() -> Any:
             return contextlib.closing(own.use(visit.managed, lambda cursor: cursor.stream(*arguments, **options)))
 
-        async with statements.entered(visit, own.resource, begin, holder=self) as rows:
+        async with statements.entered(visit, own.resource, begin, holder=asyncio.current_task()) as rows:
             while (row := await statements.step(visit, own.resource, lambda: next(rows, _END))) is not _END:
                 yield row
 

@@ -8,7 +8,7 @@ import time
 from collections.abc import Awaitable, Callable
 from typing import Any
 
-from pyxams.aio.strand import Strand, tell
+from pyxams.aio.strand import Strand, opening, tell
 from pyxams.calls import is_async
 
 _LOOK_AGAIN = 0.5
@@ -84,7 +84,7 @@ class _Guest:
         try:
             self.result, self.error = await self._work(), None
         except asyncio.CancelledError as error:
-            self.error = error if self._task.cancelling() else stray(error)
+            self.error = error if (task := asyncio.current_task()) and task.cancelling() else stray(error)
         except GeneratorExit:
             raise
         except BaseException as error:
@@ -104,15 +104,32 @@ def stray(cancellation: BaseException) -> StrayCancellationError:
 
 
 async def handle(function: Callable[[Any], object], argument: object) -> object:
-    """A plain function may block, so it gets a thread. It may also be a lambda round a coroutine function."""
-    result = function(argument) if is_async(function) else await Strand().run(lambda: function(argument))
+    """A plain function gets a thread, as by `to_thread`. It may also be a lambda round a coroutine function."""
+    result = function(argument) if is_async(function) else await opening(Strand(), lambda: function(argument), bool)
     return await result if inspect.isawaitable(result) else result
 
 
-def strand_to_close_on() -> Strand:
-    """Closing waits for the threads of handlers and listeners, except for the one that does it."""
+async def close_beside(
+    close: Callable[[], object], strands: list[Strand], venues: list[Venue], *, cancelled: bool
+) -> None:
+    """Close once the strands have done their work. It waits for the venues' tasks, which a cancellation reaches too."""
+
+    def cancel(_: object = None) -> None:
+        for venue in venues:
+            tell(venue.loop, venue.cancel)
+
+    def in_turn() -> None:
+        for strand in strands:
+            strand.drain()
+        close()
+
+    for strand in strands:
+        strand.call_off()
+    if cancelled:
+        cancel()
+    # Closing waits for the thread of every handler and listener but the one that does it.
     host = _host.get()
-    return host if host is not None and host.is_borrowing else Strand()
+    await (host if host is not None and host.is_borrowing else Strand()).run(in_turn, cancel)
 
 
 def _take_over(other: contextvars.Context, strand: Strand) -> None:

@@ -8,16 +8,18 @@ from collections.abc import Callable, Iterator, Mapping
 from typing import Any, Self, TypeVar, cast, overload
 
 from pyxams.aio import boundaries, visits
+from pyxams.aio.awaiting import Work, noticed
 from pyxams.aio.brokers import ManagedAccess
 from pyxams.aio.coordinator import AsyncCoordinator
 from pyxams.aio.crew import crew
 from pyxams.aio.handlers import Shift, Stop, TaskHandler, background_loop
-from pyxams.aio.hosting import strand_to_close_on
+from pyxams.aio.hosting import close_beside
 from pyxams.aio.resource import AsyncXAResource, blocking
 from pyxams.aio.session import AsyncSession
 from pyxams.aio.sql import connection_to
 from pyxams.aio.strand import Strand, finish, tell
 from pyxams.aio.transaction import AsyncScope, AsyncTransaction, Function, transaction_of
+from pyxams.aio.visits import Finder
 from pyxams.client.redelivery import RedeliveryPolicy
 from pyxams.databases.standstill import running_loop
 from pyxams.errors import TransactionStateError, UsageError
@@ -53,6 +55,7 @@ class AsyncTransactionManager:
             name, given, log=log, last_resource=last_resource, timeout=timeout, lease=lease
         )
         self._shifts: set[Shift] = set()
+        self._stops = 0
         # That of `run`.
         self._running: Shift | None = None
         self._loop: asyncio.AbstractEventLoop | None = None
@@ -80,31 +83,13 @@ class AsyncTransactionManager:
 
     async def close(self) -> None:
         """Stop the workers, roll back what is open, and disconnect. If this is cancelled, so are running handlers."""
-        self.stop()
-
-        def close() -> None:
-            runtime = runtime_of(self._inner) if is_open(self._inner) else None
-            unended = list(runtime.working) if runtime else []
-            self._inner.close()
-            for managed in unended:
-                boundaries.release(managed)
-            crew.send_home()
-
-        def cancel_handlers(_: object) -> None:
-            for shift in list(self._shifts):
-                tell(shift.venue.loop, shift.venue.cancel)
-
-        try:
-            await strand_to_close_on().run(close, cancel_handlers)
-        finally:
-            if not jobs_of(self._inner):
-                sigterm.unwatch(self._inner)
+        await self._close(cancelled=False)
 
     async def __aenter__(self) -> Self:
         return self if is_open(self._inner) else await self.open()
 
-    async def __aexit__(self, *_: object) -> None:
-        await self.close()
+    async def __aexit__(self, _: object, error: object, __: object) -> None:
+        await self._close(cancelled=isinstance(error, asyncio.CancelledError))
 
     def __repr__(self) -> str:
         return repr(self._inner).replace("pyxams.", "pyxams.aio.", 1)
@@ -140,6 +125,7 @@ class AsyncTransactionManager:
         """Commit the current transaction."""
         await self._current("commit").commit(wait=wait)
 
+    @noticed
     async def rollback(self, *, wait: float | None = None) -> None:
         """Roll back the current transaction."""
         await self._current("roll back").rollback(wait=wait)
@@ -153,7 +139,13 @@ class AsyncTransactionManager:
         self._current("suspend")
         level = visits.required(self._inner, "suspend").level
         undo = functools.partial(boundaries.roll_back, level)
-        return await boundaries.conclude(level, self._inner.suspend, undo, by_hand=True)
+        try:
+            return await boundaries.conclude(level, self._inner.suspend, undo, by_hand=True)
+        except asyncio.CancelledError as error:
+            # Nobody has the token.
+            if level.is_open:
+                await Strand().run(functools.partial(undo, error))
+            raise
 
     async def resume(self, token: str) -> AsyncTransaction:
         """Make a suspended transaction current here. In another process, take part in it until `suspend`."""
@@ -161,14 +153,14 @@ class AsyncTransactionManager:
 
     def session(self, name: str) -> AsyncSession:
         """A session with a broker. It sends and receives in the transaction that is current at each call."""
-        return AsyncSession(ManagedAccess(self._inner, name))
+        return AsyncSession(ManagedAccess(Finder.of_current(self._inner, f"a session of {name}"), name))
 
     def connection(self, name: str) -> Any:
         """A database's connection, which the current transaction takes at its first statement, or if this is awaited.
 
         For a resource that was given as an object, awaiting this enlists that and gives it.
         """
-        return connection_to(self._inner, name)
+        return connection_to(Finder.of_current(self._inner, name), name)
 
     def coordinator(self) -> AsyncCoordinator:
         """An XAResource for a superior manager to enlist."""
@@ -212,6 +204,7 @@ class AsyncTransactionManager:
 
         return register
 
+    @noticed
     async def run(self, *, grace: float = application.GRACE, http: str | None = None, stop: Stop | None = None) -> None:
         """Run every handler on this loop until SIGTERM, `stop()` or the `stop` event. It opens the manager if need be.
 
@@ -221,6 +214,7 @@ class AsyncTransactionManager:
             with self._at_work(asyncio.get_running_loop(), stop, running=True) as shift:
                 await shift.work(lambda: self._inner.run(grace=grace, http=http, stop=cast(Any, shift)))
 
+    @noticed
     async def consume(
         self,
         resource: str,
@@ -268,6 +262,7 @@ class AsyncTransactionManager:
 
     def stop(self) -> None:
         """Make every running `consume` and `run` return, once their transactions have finished."""
+        self._stops += 1
         for shift in list(self._shifts):
             shift.stopping = True
         self._inner.stop()
@@ -280,12 +275,39 @@ class AsyncTransactionManager:
         """Drop a heuristic outcome, or give up a branch whose store is lost, once a person has repaired the data."""
         await Strand().run(lambda: self._inner.forget(transaction))
 
+    async def _close(self, *, cancelled: bool) -> None:
+        def close() -> None:
+            unended = list(runtime_of(self._inner).working) if is_open(self._inner) else []
+            self._inner.close()
+            for managed in unended:
+                boundaries.release(managed)
+            crew.send_home()
+
+        self.stop()
+        try:
+            await close_beside(close, [], [each.venue for each in self._shifts], cancelled=cancelled)
+        finally:
+            if not jobs_of(self._inner):
+                sigterm.unwatch(self._inner)
+
     async def _enter(
         self, begin: Callable[[], Level], undo: Callable[[Level, BaseException], object]
     ) -> AsyncTransaction:
         visit = await boundaries.enter(self._inner, begin, undo)
         boundaries.adopt(visit)
         return transaction_of(visit.level)
+
+    def _expect(self, name: str, work: Work[Any]) -> Any:
+        if name == "rollback":
+            return visit.track(name, work) if (visit := visits.current(self._inner)) else work()
+        stops = self._stops
+
+        async def unless_stopped() -> None:
+            """A stop may come between the making of a task and its start."""
+            if stops == self._stops:
+                await work()
+
+        return unless_stopped()
 
     def _current(self, verb: str) -> AsyncTransaction:
         runtime_of(self._inner)

@@ -8,8 +8,9 @@ from contextlib import AbstractAsyncContextManager
 from typing import Any, Self, Unpack
 
 from pyxams.aio.access import Access
-from pyxams.aio.awaiting import Work, noticed
+from pyxams.aio.awaiting import Work, noticed, sent_by_blocking
 from pyxams.aio.consumer import AsyncConsumer, listening
+from pyxams.aio.hosting import Venue
 from pyxams.aio.resource import AsyncXAResource, SessionResource
 from pyxams.aio.strand import Errand, Strand, opening
 from pyxams.client.compose import NOTHING
@@ -34,7 +35,6 @@ class AsyncSession:
         self._access = access
         self._resource: AsyncXAResource | None = None
         self._in_block = False
-        self._status = Status.ACTIVE
 
     @noticed
     async def send(
@@ -96,7 +96,8 @@ class AsyncSession:
     ) -> AsyncConsumer:
         """Subscribe. A `listener` runs on this loop for each message, and the session then commits or acknowledges."""
         access = self._access
-        listen = None if listener is None else listening(listener, access)
+        venue = None if listener is None else Venue(asyncio.get_running_loop())
+        listen = listening(listener, access, venue) if listener is not None and venue else None
 
         def subscribe() -> Consumer:
             consumer = access.session().consumer(
@@ -109,10 +110,10 @@ class AsyncSession:
                 redelivery=redelivery,
                 listener=listen,
             )
-            access.adopt(consumer)
+            access.adopt(consumer, venue)
             return consumer
 
-        return AsyncConsumer(await opening(Strand(), subscribe, Consumer.close), access)
+        return AsyncConsumer(await opening(Strand(), subscribe, Consumer.close), access, venue)
 
     async def browse(self, queue: str | Queue, *, selector: str | None = None) -> AsyncIterator[Message]:
         """Iterate over a queue without consuming. The broker may leave messages out, so absence proves nothing."""
@@ -159,21 +160,22 @@ class AsyncSession:
 
     @property
     def status(self) -> Status:
-        """How the last local transaction ended: committed, rolled-back or unknown. Before that, active."""
-        return self._status
+        """How the local transaction ended: committed, rolled-back or unknown. Active again from the next work on."""
+        return self._access.status
 
     async def commit(self) -> None:
         """Commit the local transaction. If this is cancelled, `status` tells how that ended."""
-        self._status = Status.ACTIVE
+        self._access.status = Status.ACTIVE
         try:
             # A cancellation that is already on its way comes first.
             await asyncio.sleep(0)
             await self._access.conclude(self._commit, keeping=True)
         except asyncio.CancelledError as error:
-            if self._status is Status.ACTIVE and error.__cause__ is None:
+            if self._access.status is Status.ACTIVE and error.__cause__ is None:
                 await self._roll_back(error)
             raise
 
+    @noticed
     async def rollback(self) -> None:
         """Drop the local transaction's sends, and deliver what it received again."""
         await self._roll_back(None)
@@ -196,25 +198,26 @@ class AsyncSession:
 
     async def close(self) -> None:
         """Close the consumers and roll back local work. A branch that has ended can still be finished."""
-        await self._access.close()
+        await self._access.close(cancelled=False)
 
     async def __aenter__(self) -> Self:
         return self
 
-    async def __aexit__(self, *_: object) -> None:
-        await self.close()
+    async def __aexit__(self, _: object, error: object, __: object) -> None:
+        await self._access.close(cancelled=isinstance(error, asyncio.CancelledError))
 
     def _expect(self, name: str, work: Work[Any]) -> Any:
-        return self._access.expect(name, work)
+        return (name != "rollback" and sent_by_blocking(work)) or self._access.expect(name, work)
 
     @contextlib.asynccontextmanager
     async def _transaction(self) -> AsyncIterator[Self]:
         if self._in_block or not self._access.allows_local():
             raise TransactionStateError("a local transaction cannot be nested, nor run on an XA session")
-        self._in_block, self._status = True, Status.ACTIVE
+        self._in_block, self._access.status = True, Status.ACTIVE
         try:
             try:
-                yield self
+                async with self._access.spell():
+                    yield self
             except BaseException as error:
                 await self._roll_back(error)
                 raise
@@ -226,14 +229,14 @@ class AsyncSession:
         try:
             session.commit()
         except (CannotCommitError, OutcomeUnknownError) as error:
-            self._status = Status.ROLLED_BACK if isinstance(error, CannotCommitError) else Status.UNKNOWN
+            self._access.status = Status.ROLLED_BACK if isinstance(error, CannotCommitError) else Status.UNKNOWN
             raise
-        self._status = Status.COMMITTED
+        self._access.status = Status.COMMITTED
 
     async def _roll_back(self, cause: BaseException | None) -> None:
         def roll_back(session: Session) -> None:
             transacted(session).rollback_local(None if cause is None else Blame().blame_on(cause))
-            self._status = Status.ROLLED_BACK
+            self._access.status = Status.ROLLED_BACK
 
         await self._access.conclude(roll_back, keeping=False)
 
@@ -254,4 +257,4 @@ class AsyncProducer:
         )
 
     def _expect(self, name: str, work: Work[Any]) -> Any:
-        return self._access.expect(name, work)
+        return sent_by_blocking(work) or self._access.expect(name, work)

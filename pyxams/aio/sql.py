@@ -4,50 +4,50 @@ import contextlib
 import functools
 import inspect
 import sys
-from collections.abc import Callable, Generator
+from collections.abc import AsyncIterator, Callable, Generator
 from typing import Any, NoReturn
 
 from pyxams.aio import statements, visits
-from pyxams.aio.awaiting import Work
+from pyxams.aio.awaiting import Work, without_a_loop
 from pyxams.aio.cursor import AsyncCursor, Cursors
-from pyxams.aio.visits import Visit
+from pyxams.aio.strand import Strand
+from pyxams.aio.visits import Finder, Visit
 from pyxams.calls import ran
 from pyxams.databases.branch import DatabaseBranch, refuse_ending
 from pyxams.databases.guard import ENDING_CALLS, ENDING_SETTINGS, GuardedConnection
 from pyxams.databases.standstill import running_loop
 from pyxams.databases.statements import Effect
 from pyxams.errors import UsageError
-from pyxams.manager.manager import TransactionManager, runtime_of
+from pyxams.manager.manager import runtime_of
 from pyxams.manager.resources.named import NamedDatabase, NamedObject
-from pyxams.manager.transactions import current
 
 
 class NotTakenError(UsageError, AttributeError):
     """Only an await can take a connection from the pool."""
 
 
-def connection_to(manager: TransactionManager, name: str, find: Callable[[], Visit] | None = None) -> Any:
+def connection_to(finder: Finder, name: str) -> Any:
+    manager, find = finder.manager, finder.visit
     resource = runtime_of(manager).resource(name)
-    find = find or (lambda: visits.required(manager, name))
     if isinstance(resource, NamedDatabase):
-        return AsyncDatabaseConnection(manager, resource, find)
+        return AsyncDatabaseConnection(finder, resource)
     if not isinstance(resource, NamedObject):
         raise UsageError(f"{name} is a broker; use tm.session({name!r})")
     return visits.expect(find, "connection", lambda: find().work(lambda: manager.connection(name)))
 
 
 class AsyncDatabaseConnection:
-    """Stands for the connection of whichever transaction `find` gives at each call. In a thread, it blocks."""
+    """Stands for the connection of whichever transaction its finder gives at each call. In a thread, it blocks."""
 
-    __slots__ = ("_find", "_manager", "_resource")
-    _manager: TransactionManager
+    __slots__ = ("_find", "_finder", "_resource")
+    _finder: Finder
     _resource: NamedDatabase
     _find: Callable[[], Visit]
 
-    def __init__(self, manager: TransactionManager, resource: NamedDatabase, find: Callable[[], Visit]) -> None:
-        object.__setattr__(self, "_manager", manager)
+    def __init__(self, finder: Finder, resource: NamedDatabase) -> None:
+        object.__setattr__(self, "_finder", finder)
         object.__setattr__(self, "_resource", resource)
-        object.__setattr__(self, "_find", find)
+        object.__setattr__(self, "_find", finder.visit)
 
     @property  # type: ignore[misc]
     def __class__(self) -> type:
@@ -72,10 +72,13 @@ class AsyncDatabaseConnection:
         return self._shortcut("executemany", arguments, options)
 
     def transaction(self, *arguments: Any, **options: Any) -> Any:
-        return self._block(lambda real: real.transaction(*arguments, **options))
+        def make() -> Any:
+            return self._guarded().transaction(*arguments, **options)
+
+        return statements.savepoint(self._find(), self._resource, make) if running_loop() else make()
 
     def pipeline(self) -> Any:
-        return self._block(lambda real: real.pipeline(), _AsyncPipeline)
+        return self._piped() if running_loop() else self._guarded().pipeline()
 
     @property
     def connection(self) -> "AsyncDatabaseConnection":
@@ -139,11 +142,11 @@ class AsyncDatabaseConnection:
 
     def _branch(self) -> DatabaseBranch:
         """Off the loop."""
-        # The transaction's own thread runs only what has been let in.
-        if (managed := current.of(runtime_of(self._manager))) is None:
-            (visit := self._find()).check()
-            managed = visit.managed
-        return statements.branch_of(managed, self._resource)
+        if (managed := self._finder.on_this_thread()) is not None:
+            return statements.branch_of(managed, self._resource)
+        (visit := self._find()).check()
+        # The wait for one is that thread's, where a rollback can end it.
+        return statements.taken(visit.managed, self._resource) or without_a_loop(lambda: self._run(self._branch))
 
     def _guarded(self) -> GuardedConnection:
         return GuardedConnection(self._branch, self._resource.database.driver)
@@ -158,6 +161,9 @@ class AsyncDatabaseConnection:
         def call() -> Any:
             return ran(getattr(self._guarded(), name)(*arguments, **options), f"the driver's {name}")
 
+        if name == "cancel_safe":
+            # Not behind the statement that it is to stop.
+            return Strand().run(call)
         return self._expect(name, lambda: self._run(call)) if running_loop() else call()
 
     def _shortcut(self, method: str, arguments: tuple[Any, ...], options: dict[str, Any]) -> Any:
@@ -171,16 +177,10 @@ class AsyncDatabaseConnection:
 
         return self._expect(method, work)
 
-    def _block(self, make: Callable[[Any], Any], front: Callable[..., Any] | None = None) -> Any:
-        if not running_loop():
-            return make(self._guarded())
-
-        @contextlib.asynccontextmanager
-        async def block() -> Any:
-            async with statements.entered(self._find(), self._resource, lambda: make(self._guarded())) as value:
-                yield value if front is None else front(lambda: self._run(value.sync))
-
-        return block()
+    @contextlib.asynccontextmanager
+    async def _piped(self) -> AsyncIterator["_AsyncPipeline"]:
+        async with statements.entered(self._find(), self._resource, lambda: self._guarded().pipeline()) as pipeline:
+            yield _AsyncPipeline(lambda: self._run(pipeline.sync))
 
 
 class _AsyncPipeline:

@@ -3,11 +3,14 @@
 import asyncio
 import contextlib
 import functools
+import time
 from collections.abc import AsyncIterator, Callable
 from contextlib import AbstractContextManager
+from contextvars import ContextVar
 from typing import TypeVar
 
-from pyxams.aio.visits import POLL, Visit
+from pyxams.aio.strand import Errand
+from pyxams.aio.visits import POLL, QUICK, Visit
 from pyxams.databases.branch import DatabaseBranch
 from pyxams.databases.guard import GuardedConnection
 from pyxams.databases.standstill import running_loop
@@ -17,6 +20,8 @@ from pyxams.manager.transactions import enlisting
 from pyxams.manager.transactions.managed import ManagedTransaction
 
 _T = TypeVar("_T")
+
+_inside: ContextVar[tuple[object, ...]] = ContextVar("pyxams_savepoints", default=())
 
 
 def branch_of(managed: ManagedTransaction, resource: NamedDatabase) -> DatabaseBranch:
@@ -39,23 +44,35 @@ def guarded(managed: ManagedTransaction, resource: NamedDatabase) -> GuardedConn
 
 
 async def run(visit: Visit, resource: NamedDatabase, function: Callable[[], _T]) -> _T:
-    if visit.lodging.streams:
+    if visit.lodging.streams or visit.lodging.savepoints:
         await _await_turn(visit, resource)
     return await step(visit, resource, function)
 
 
 async def _await_turn(visit: Visit, resource: NamedDatabase) -> None:
     """A COPY or stream has the connection until it ends, and the thread must stay free to serve it."""
-    streams = visit.lodging.streams
-    try:
-        while resource.name in streams and running_loop():
-            visit.check()
-            if streams[resource.name] is asyncio.current_task():
-                raise TransactionStateError(f"cannot run a statement in {resource.name} inside a COPY block")
-            await asyncio.sleep(POLL)
-    except asyncio.CancelledError:
-        visit.abandon()
-        raise
+    streams, patience = visit.lodging.streams, time.monotonic() + QUICK
+    if resource.name in streams and running_loop():
+        visit.check()
+        # So that no commit begins while this waits.
+        visit.errands[waiting := Errand(bool)] = None
+        try:
+            while resource.name in streams:
+                # A stream that it has left early is about to be closed by a task of asyncio's.
+                if streams[resource.name] is asyncio.current_task() and time.monotonic() > patience:
+                    raise TransactionStateError(f"cannot run a statement in {resource.name} inside a COPY or stream")
+                await asyncio.sleep(POLL)
+                visit.check()
+        except BaseException as error:
+            if not isinstance(error, TransactionStateError) or not visit.is_current:
+                visit.abandon()
+            raise
+        finally:
+            del visit.errands[waiting]
+    if (savepoints := visit.lodging.savepoints.get(resource.name)) and savepoints[-1] not in _inside.get():
+        raise TransactionStateError(
+            f"another task is in a transaction() block of {resource.name}, whose rollback would undo this work too"
+        )
 
 
 async def step(visit: Visit, resource: NamedDatabase, function: Callable[[], _T]) -> _T:
@@ -90,6 +107,8 @@ async def entered(
         try:
             yield await step(visit, resource, enter)
         except BaseException as error:
+            if holder is not None:
+                streams[resource.name] = None
             if not blocks or not await tidy(visit, resource, functools.partial(leave, error)):
                 raise
         else:
@@ -97,6 +116,22 @@ async def entered(
     finally:
         if holder is not None:
             del streams[resource.name]
+
+
+@contextlib.asynccontextmanager
+async def savepoint(
+    visit: Visit, resource: NamedDatabase, make: Callable[[], AbstractContextManager[_T]]
+) -> AsyncIterator[_T]:
+    """As `entered`, for a block in which only this task and those that it starts may work."""
+    await _await_turn(visit, resource)
+    (open_ones := visit.lodging.savepoints.setdefault(resource.name, [])).append(token := object())
+    _inside.set((*_inside.get(), token))
+    try:
+        async with entered(visit, resource, make) as value:
+            yield value
+    finally:
+        open_ones.remove(token)
+        _inside.set(tuple(each for each in _inside.get() if each is not token))
 
 
 def _cancel(managed: ManagedTransaction, resource: NamedDatabase, by_force: bool) -> None:

@@ -4,10 +4,11 @@ import asyncio
 import contextlib
 import contextvars
 import queue
+import sys
 import threading
 import time
 from collections.abc import Callable
-from typing import Any, Generic, Self, TypeVar
+from typing import Any, Generic, Self, TypeVar, cast
 
 from pyxams import waits
 from pyxams.aio.crew import crew
@@ -63,6 +64,10 @@ class Errand(Generic[_T]):
             raise self.error
         return self.result
 
+    def block(self) -> bool:
+        """Wait, if it was posted from a thread with no loop."""
+        return isinstance(self._caller, threading.Event) and self._caller.wait()
+
     def waiter(self) -> asyncio.Future[None]:
         """For the task that has posted it. A cancellation uses one up, so each wait has its own."""
         self._waiter = asyncio.get_running_loop().create_future()
@@ -87,7 +92,7 @@ class Strand:
         self.thread: threading.Thread | None = None
         self._errands: queue.SimpleQueue[Errand[Any] | None] = queue.SimpleQueue()
         self._lock = threading.Lock()
-        self._pending = 0
+        self._pending: set[Errand[Any]] = set()
         self._has_thread = False
         self._kept: tuple[float, Callable[[], object]] | None = None
 
@@ -111,19 +116,22 @@ class Strand:
             if not self._has_thread:
                 crew.start(self._work)
                 self._has_thread = True
-            self._pending += 1
+            self._pending.add(errand)
             self._errands.put(errand)
 
     def begin(self, function: Callable[[], _T]) -> Errand[_T]:
-        """Post it for this task to `finish`."""
-        self.post(errand := Errand(function, asyncio.get_running_loop()))
+        """Post it for this task to `finish`. Outside a loop that blocks, and never suspends."""
+        self.post(errand := Errand(function, cast(asyncio.AbstractEventLoop, running_loop()) or threading.Event()))
         return errand
 
     def call(self, function: Callable[[], _T]) -> _T:
         """For a thread that may block."""
-        self.post(errand := Errand(function, done := threading.Event()))
-        done.wait()
+        (errand := self.begin(function)).block()
         return errand.outcome()
+
+    def call_off(self) -> None:
+        for errand in self._pending.copy():
+            errand.call_off()
 
     def drain(self) -> None:
         """Block until what is posted has run."""
@@ -131,8 +139,7 @@ class Strand:
             self.call(bool)
 
     async def run(self, function: Callable[[], _T], on_cancel: Callable[[Errand[_T]], object] | None = None) -> _T:
-        """Outside a loop this blocks, and never suspends."""
-        return await finish(self.begin(function), on_cancel) if running_loop() else self.call(function)
+        return await finish(self.begin(function), on_cancel)
 
     def if_idle(self, attempt: Callable[[], bool]) -> bool:
         """Make it on this thread, with no errand before it or beside it."""
@@ -160,7 +167,7 @@ class Strand:
         if errand is not None:
             errand.run()
             with self._lock:
-                self._pending -= 1
+                self._pending.discard(errand)
         return errand
 
     def _work(self) -> Callable[[], object] | None:
@@ -180,20 +187,24 @@ class Strand:
 
 async def finish(errand: Errand[_T], on_cancel: Callable[[Errand[_T]], object] | None = None) -> _T:
     """Wait for it however often this task is cancelled. Its error, if any, is then the cancellation's cause."""
-    cancellation = None
-    # At least once, so that a task which is always quicker than the loop cannot keep that to itself.
-    waiting = True
-    while waiting:
-        try:
+    try:
+        if not errand.block():
             await errand.waiter()
-        except asyncio.CancelledError as error:
-            if cancellation is None and on_cancel is not None:
-                on_cancel(errand)
-            cancellation = cancellation or error
-        waiting = not errand.is_done
-    if cancellation is not None:
+    except asyncio.CancelledError as cancellation:
+        if on_cancel is not None:
+            on_cancel(errand)
+        with _shield():
+            while not errand.is_done:
+                with contextlib.suppress(asyncio.CancelledError):
+                    await errand.waiter()
         raise cancellation from errand.error
     return errand.outcome()
+
+
+def _shield() -> contextlib.AbstractContextManager[object]:
+    """A scope of AnyIO's, as Starlette has, would cancel again at each turn of the loop, and so keep a core busy."""
+    anyio = sys.modules.get("anyio")
+    return anyio.CancelScope(shield=True) if anyio else contextlib.nullcontext()
 
 
 async def opening(strand: Strand, function: Callable[[], _T], close: Callable[[_T], object]) -> _T:

@@ -3,18 +3,19 @@
 import asyncio
 import functools
 import inspect
-import math
+import time
 from collections.abc import Callable, Coroutine
 from typing import Any, TypeVar, cast
 
 from pyxams.aio import boundaries, visits
+from pyxams.aio.awaiting import Work, noticed
 from pyxams.aio.brokers import ManagedAccess
 from pyxams.aio.hosting import Venue, stray
 from pyxams.aio.resource import AsyncXAResource, blocking
 from pyxams.aio.session import AsyncSession
 from pyxams.aio.sql import connection_to
 from pyxams.aio.strand import Strand
-from pyxams.aio.visits import Lodging, Visit, visiting
+from pyxams.aio.visits import Finder, Lodging, Visit, visiting
 from pyxams.calls import NotRunError, check_plain, is_async, ran
 from pyxams.databases.standstill import running_loop
 from pyxams.errors import TransactionStateError
@@ -53,6 +54,7 @@ class AsyncTransaction:
         undo = functools.partial(boundaries.roll_back, self._level)
         await boundaries.conclude(self._level, lambda: self._inner.commit(wait=wait), undo, by_hand=True)
 
+    @noticed
     async def rollback(self, *, wait: float | None = None) -> None:
         """Undo the transaction, with any child that is open."""
         await boundaries.conclude(self._level, lambda: self._inner.rollback(wait=wait), None, by_hand=True)
@@ -64,11 +66,11 @@ class AsyncTransaction:
 
     def connection(self, name: str) -> Any:
         """As `tm.connection`, but it works in this transaction from any task, whichever is current there."""
-        return connection_to(self._lodging.manager, name, self._visit)
+        return connection_to(self._finder(), name)
 
     def session(self, name: str) -> AsyncSession:
         """As `tm.session`, but it works in this transaction from any task, whichever is current there."""
-        return AsyncSession(ManagedAccess(self._lodging.manager, name, self._visit))
+        return AsyncSession(ManagedAccess(self._finder(), name))
 
     async def enlist(self, resource: AsyncXAResource | XAResource) -> None:
         """Start a branch in the resource, or go on with its branch. A blocking one is called from a thread."""
@@ -80,14 +82,21 @@ class AsyncTransaction:
 
     def before_completion(self, callback: Callable[[], object]) -> None:
         """Call or await `callback()` on this loop, inside the transaction, just before it prepares."""
-        self._inner.before_completion(self._on_the_loop(callback, timed=True))
+        self._inner.before_completion(self._on_the_loop(callback, inside=True))
 
     def after_completion(self, callback: Callable[[str], object]) -> None:
         """Call or await `callback(status)` on this loop when it has ended. What it raises is only logged."""
-        self._inner.after_completion(self._on_the_loop(callback, timed=False))
+        self._inner.after_completion(self._on_the_loop(callback, inside=False))
 
     def __repr__(self) -> str:
         return f"<pyxams.aio.Transaction {self.id} {self.status}>"
+
+    def _expect(self, name: str, work: Work[Any]) -> Any:
+        own = [each for each in self._lodging.visits.copy() if each.level is self._level]
+        return own[-1].track(name, work) if own else work()
+
+    def _finder(self) -> Finder:
+        return Finder(self._lodging.manager, self._visit, self._level.managed)
 
     def _visit(self) -> Visit:
         self._level.check_open("work in")
@@ -106,7 +115,7 @@ class AsyncTransaction:
         if not (any(each.is_current for each in own) or is_suspended or current.of(managed.site) is managed):
             raise TransactionStateError(f"cannot {verb} transaction {self.id}: it is ending")
 
-    def _on_the_loop(self, callback: Callable[..., object], *, timed: bool) -> Callable[..., object]:
+    def _on_the_loop(self, callback: Callable[..., object], *, inside: bool) -> Callable[..., object]:
         check_plain(callback, "a callback", or_async=True)
         self._check_in_time("add a callback to")
         manager, managed = self._lodging.manager, self._level.managed
@@ -118,12 +127,13 @@ class AsyncTransaction:
 
         def call(*arguments: object) -> object:
             strand, visit = Strand.borrowing(), None
+            deadline = managed.deadline if inside else time.monotonic() + managed.timeout
             # After a child's rollback too, its parent is current.
             if managed.top.is_open and current.of(managed.site) is managed:
                 current.keep_on_thread()
                 visit = Visit(managed.levels[-1], strand)
             try:
-                return venue.host(strand, lambda: work(visit, arguments), managed.deadline if timed else math.inf)
+                return venue.host(strand, lambda: work(visit, arguments), deadline)
             except asyncio.CancelledError as error:
                 raise managed.overdue() or stray(error) from error
             finally:

@@ -10,7 +10,7 @@ import functools
 import time
 from collections.abc import Awaitable, Callable
 from contextvars import ContextVar
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, Self, TypeVar
 
 from pyxams import waits
 from pyxams.aio.awaiting import Unstarted, Work, without_a_loop
@@ -18,9 +18,9 @@ from pyxams.aio.crew import crew
 from pyxams.aio.strand import Errand, Strand, finish
 from pyxams.databases.standstill import running_loop
 from pyxams.errors import Error, TransactionStateError
-from pyxams.manager.manager import TransactionManager
+from pyxams.manager.manager import TransactionManager, runtime_of
+from pyxams.manager.transactions import current as bindings
 from pyxams.manager.transactions import ending
-from pyxams.manager.transactions.current import keep_on_thread
 from pyxams.manager.transactions.managed import Level, ManagedTransaction
 
 _T = TypeVar("_T")
@@ -30,7 +30,7 @@ Interrupt = Callable[[bool], object]
 
 POLL = 0.002
 # Most statements are over by then. After the second, a server that has been asked to stop one is taken to be silent.
-_QUICK, _PATIENCE = 0.05, 2.0
+QUICK, _PATIENCE = 0.05, 2.0
 
 # The latest comes first.
 _visits: ContextVar[tuple["Visit", ...]] = ContextVar("pyxams_visits", default=())
@@ -51,6 +51,8 @@ class Lodging:
         # By database: what to set on the connection once there is one, and who has a COPY or stream open on it.
         self.settings: dict[str, dict[str, Any]] = {}
         self.streams: dict[str, object] = {}
+        # By database, the blocks of the driver's that can roll back to a savepoint. The innermost comes last.
+        self.savepoints: dict[str, list[object]] = {}
 
 
 class Visit:
@@ -122,7 +124,10 @@ class Visit:
     def expect(self, name: str, work: Work[Any]) -> Any:
         if not running_loop():
             return without_a_loop(work)
-        return self.unstarted.expect(name, work) if self.is_current else work()
+        return self.track(name, work)
+
+    def track(self, name: str, work: Work[Any]) -> Any:
+        return self.unstarted.expect(name, work, self.abandon) if self.is_current else work()
 
     def begin(self, function: Callable[[], _T], interrupt: Interrupt | None = None) -> Errand[_T]:
         """The caller takes it out of `errands` when it has dealt with the outcome."""
@@ -138,9 +143,6 @@ class Visit:
 
     async def work(self, function: Callable[[], _T], interrupt: Interrupt | None = None) -> _T:
         """Nobody could tell whether a cancelled call has had its effect, so that dooms the transaction or child."""
-        if not running_loop():
-            self.check()
-            return self.strand.call(function)
         errand = self.begin(function, interrupt)
         try:
             return await finish(errand, self.abandon)
@@ -180,11 +182,11 @@ class Visit:
 
     async def settle(self) -> None:
         """Before a commit: let the calls finish that other tasks have begun, and find those that were forgotten."""
-        if complaint := await self.unstarted.complaint():
+        if complaint := self.unstarted.complaint():
             self.managed.blame.note(complaint)
             self.doom(complaint)
         # A stream that a loop has left early is closed by a task of asyncio's.
-        patience = time.monotonic() + _QUICK
+        patience = time.monotonic() + QUICK
         while self.errands or (self.lodging.streams and time.monotonic() < patience):
             if self.level.doom or self.managed.overdue():
                 self.call_off()
@@ -203,7 +205,7 @@ def _insist(errand: Errand[Any], interrupt: Interrupt) -> None:
     """Again and again, since a request to cancel can overtake its statement."""
     began = time.monotonic()
     while True:
-        time.sleep(_QUICK)
+        time.sleep(QUICK)
         if errand.is_done:
             return
         if errand.is_running:
@@ -233,6 +235,23 @@ def required(manager: TransactionManager, what: str) -> Visit:
     return visit
 
 
+class Finder(NamedTuple):
+    """Which transaction a session or connection works in: the current one, or `only` that which `visit` gives."""
+
+    manager: TransactionManager
+    visit: Callable[[], Visit]
+    only: ManagedTransaction | None = None
+
+    @classmethod
+    def of_current(cls, manager: TransactionManager, what: str) -> Self:
+        return cls(manager, lambda: required(manager, what))
+
+    def on_this_thread(self) -> ManagedTransaction | None:
+        """If this is its own thread, which runs only what has been let in, and an ORM's flush before the vote."""
+        managed = None if running_loop() else bindings.of(runtime_of(self.manager))
+        return managed if self.only in (None, managed) else None
+
+
 def expect(find: Callable[[], Visit], name: str, work: Work[Any]) -> Any:
     try:
         visit = find()
@@ -250,6 +269,8 @@ async def visiting(visit: Visit | None, work: Callable[[], Awaitable[_T]]) -> _T
     try:
         try:
             result = await work()
+            if visit.unstarted:
+                await visit.unstarted.let_start()
         finally:
             for each in (ended := visit.with_inner()):
                 each.enders += 1
@@ -275,7 +296,7 @@ def lodge(
     manager: TransactionManager, managed: ManagedTransaction, strand: Strand, loop: asyncio.AbstractEventLoop
 ) -> None:
     """On the strand's thread, where the transaction has just become current."""
-    keep_on_thread()
+    bindings.keep_on_thread()
     if managed.lodging is None:
         managed.lodging = Lodging(manager, strand, loop)
     managed.lodging.strand, managed.lodging.loop = strand, loop

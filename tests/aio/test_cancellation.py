@@ -9,6 +9,8 @@ import psycopg
 import pytest
 
 import pyxams.aio
+from pyxams.aio.manager import inner_of
+from pyxams.manager.manager import runtime_of
 from tests.aio.kit import (
     NOTHING,
     Cancelling,
@@ -302,3 +304,46 @@ async def test_one_that_is_never_ended_gives_up_its_thread_and_locks_at_its_time
                 await late()
         assert tm.current() is None
     assert shop.outcome() == NOTHING
+
+
+async def test_a_call_that_is_cancelled_before_it_starts_was_not_forgotten(make_shop):
+    async with manager(shop := make_shop()) as tm:
+        with pytest.raises(pyxams.CannotCommitError, match="cancelled") as caught:
+            async with tm.transaction():
+                await handle(tm, shop, "one")
+                with pytest.raises(TimeoutError):
+                    await asyncio.wait_for(tm.connection("db").execute("select 1"), 0)
+    assert not isinstance(caught.value, pyxams.UsageError) and shop.outcome() == NOTHING
+
+
+@pytest.mark.parametrize("how", ["early", "late"])
+async def test_a_cancelled_suspend_leaves_no_transaction_without_its_token(make_shop, how):
+    async def suspend(_):
+        await tm.begin()
+        await insert(tm, "one")
+        tokens.append(await tm.suspend())
+
+    async with manager(shop := make_shop()) as tm:
+        tokens = []
+        async for cancelled in at_every_await(suspend, how):
+            await until(lambda: not cancelled or holds_nothing(tm))  # noqa: B023
+        await (await tm.resume(*tokens)).commit()
+    assert shop.rows() == ["one"]
+
+
+@pytest.mark.parametrize("wait", ["pool", "statement"])
+async def test_it_ends_the_wait_of_a_thread_that_works_in_the_transaction(make_shop, wait):
+    async def sleep():
+        async with tm.transaction():
+            await asyncio.to_thread(tm.connection("db").execute, "select pg_sleep(200)")
+
+    shop = make_shop()
+    async with manager(shop, {"db": {"url": shop.db.url, "pool_size": 1, "pool_timeout": 200}}) as tm:
+        tasks, pool = [asyncio.create_task(sleep())], runtime_of(inner_of(tm)).resources["db"].database.pool
+        await until(lambda: shop.db.query("select 1 from pg_stat_activity where wait_event = 'PgSleep'"))
+        if wait == "pool":
+            tasks.insert(0, asyncio.create_task(sleep()))
+            await until(lambda: pool.waiting)
+        for task in tasks:
+            await cancel(task)
+        assert holds_nothing(tm)

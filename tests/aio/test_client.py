@@ -1,11 +1,12 @@
 """Connections, sessions and consumers, with no manager."""
 
 import asyncio
+import contextlib
 
 import pytest
 
 import pyxams.aio
-from tests.aio.kit import until
+from tests.aio.kit import cancel, until
 from tests.support import outside
 from tests.support.proxy import Proxy
 
@@ -124,3 +125,79 @@ async def test_sends_that_never_wait_still_let_other_tasks_run(target, queue):
             await session.send(queue, "")
         await session.rollback()
     assert outside.bodies(target.broker, queue) == []
+
+
+@pytest.mark.parametrize("transacted", [True, False])
+@pytest.mark.targets("classic6-openwire")
+async def test_a_plain_listener_sends_without_awaiting(target, queue, transacted):
+    def relay(order):
+        session.send(f"{queue}_out", order.body)
+
+    outside.put(target.broker, queue, ["one"])
+    async with pyxams.aio.connect(target.url) as connection:
+        session = connection.session(transacted=transacted)
+        await session.consumer(queue, listener=relay)
+        assert (await (await connection.session(transacted=False).consumer(f"{queue}_out")).receive(30)).body == "one"
+    assert outside.bodies(target.broker, queue) == []
+
+
+@pytest.mark.parametrize("form", ["block", "listener"])
+@pytest.mark.targets("classic6-openwire")
+async def test_a_task_that_outlives_a_local_transaction_does_not_send_in_the_next(target, queue, form):
+    async def late():
+        await again.wait()
+        with pytest.raises(pyxams.TransactionStateError, match="outlived"):
+            await session.send(f"{queue}_out", "first try")
+
+    async def bill(order):
+        if not tasks:
+            tasks.append(asyncio.create_task(late()))
+            raise KeyError
+        again.set()
+        await tasks[0]
+        tasks.append(asyncio.create_task(session.send(f"{queue}_out", "second try")))
+
+    outside.put(target.broker, queue, ["one"])
+    async with pyxams.aio.connect(target.url, redelivery=QUICK) as connection:
+        session, tasks, again = connection.session(), [], asyncio.Event()
+        orders = await session.consumer(queue, listener=bill if form == "listener" else None)
+        for _ in range(2 * (form == "block")):
+            with contextlib.suppress(KeyError):
+                async with session.transaction():
+                    await bill(await orders.receive(20))
+        await until(lambda: len(tasks) == 2)
+    assert outside.bodies(target.broker, f"{queue}_out") == ["second try"]
+
+
+@pytest.mark.targets("classic6-openwire")
+async def test_the_status_is_never_that_of_an_earlier_commit(target, queue):
+    async with pyxams.aio.connect(target.url) as connection:
+        session = connection.session()
+        for cancelled in (lambda: session.send(queue, "lost"), session.commit):
+            await session.rollback()
+            await session.commit()
+            if cancelled == session.commit:
+                await session.send(queue, "lost")
+            with pytest.raises(TimeoutError):
+                await asyncio.wait_for(cancelled(), 0)
+            assert session.status != "committed"
+    assert outside.bodies(target.broker, queue) == []
+
+
+@pytest.mark.targets("classic6-openwire")
+async def test_a_cancelled_block_ends_a_request_and_a_listener_and_loses_no_message(target, queue):
+    async def stuck(order):
+        listening.append(asyncio.current_task())
+        await asyncio.Event().wait()
+
+    async def serve():
+        async with pyxams.aio.connect(target.url, timeout=200) as connection:
+            await connection.session().consumer(queue, listener=stuck)
+            asking.append(asyncio.create_task(connection.session(transacted=False).request(queue, "one", timeout=200)))
+            await asyncio.Event().wait()
+
+    listening, asking, task = [], [], asyncio.create_task(serve())
+    await until(lambda: listening)
+    await cancel(task)
+    assert listening[0].done() and await asking[0] is None
+    assert outside.bodies(target.broker, queue) == ["one"]

@@ -11,6 +11,7 @@ from tests.manager.scripted import Scripted
 from tests.manager.shop import COMMITTED
 from tests.manager.shop import handle as handle_blocking
 from tests.manager.working import done
+from tests.support import outside
 from tests.support.proxy import Proxy
 
 pytestmark = pytest.mark.filterwarnings("ignore:coroutine .* was never awaited")
@@ -83,7 +84,7 @@ async def test_every_call_of_a_straggler_that_returns_is_committed_and_no_other(
     assert returned and shop.rows() == sorted(returned)
 
 
-@pytest.mark.parametrize("call", ["send", "execute", "cursor", "producer"])
+@pytest.mark.parametrize("call", ["send", "execute", "cursor", "producer", "rollback"])
 async def test_a_forgotten_await_commits_nothing(make_shop, call):
     async with manager(shop := make_shop()) as tm:
         with pytest.raises(pyxams.CannotCommitError, match="never awaited"):
@@ -92,6 +93,7 @@ async def test_a_forgotten_await_commits_nothing(make_shop, call):
                 {
                     "send": lambda: tm.session("mq").send(shop.invoices, "two"),
                     "producer": lambda: tm.session("mq").producer(shop.invoices).send("two"),
+                    "rollback": tm.rollback,
                     "execute": lambda: tm.connection("db").execute("select 1"),
                     "cursor": lambda: tm.connection("db").cursor().execute("select 1"),
                 }[call]()
@@ -286,3 +288,17 @@ async def test_the_blocking_api_refuses_to_wait_for_the_lock_of_an_async_task(ma
         with pytest.raises(pyxams.UsageError, match="pyxams.aio"), blocking.transaction():
             blocking.connection("db").cursor().execute(sell)
     assert list(shop.db.query("select n from stock")) == [(1,)]
+
+
+async def test_calls_that_a_block_makes_tasks_of_are_in_it_and_keep_their_order(make_shop, monkeypatch):
+    monkeypatch.setattr("pyxams.aio.awaiting._TURN", 0)
+    async with manager(shop := make_shop()) as tm, tm.transaction():
+        await tm.session("mq").send(shop.invoices, "a")
+        await asyncio.gather(*(tm.session("mq").send(shop.invoices, each) for each in "bcde"))
+        last = [
+            tm.session("mq").send(shop.invoices, "f"),
+            tm.connection("db").execute("insert into invoices values ('f')"),
+        ]
+        tasks = list(map(asyncio.create_task, last))
+    await asyncio.gather(*tasks)
+    assert outside.bodies(shop.target.broker, shop.invoices) == list("abcdef") and shop.rows() == ["f"]

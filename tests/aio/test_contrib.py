@@ -168,3 +168,20 @@ async def test_one_trace_leads_from_a_task_through_a_handler_to_its_output(make_
         uninstrument()
     [invoice] = outside.drain(shop.target.broker, shop.invoices)
     assert f"{span.get_span_context().trace_id:032x}" in invoice.headers["traceparent"]
+
+
+async def test_a_session_goes_on_after_its_childs_timeout_and_a_hook_sends_in_any_flush(make_shop):
+    def announce(session, _):
+        for invoice in session.new:
+            tm.session("mq").send(shop.invoices, invoice.body)
+
+    async with manager(shop := make_shop()) as tm, AsyncSession(create_async_engine(tm, "db")) as session:
+        event.listen(session.sync_session, "after_flush", announce)
+        async with tm.transaction():
+            session.add(Invoice(body="a"))
+            await session.flush()
+            with pytest.raises(TimeoutError):
+                async with asyncio.timeout(0.2), tm.transaction(nested=True):
+                    await session.execute(text("select pg_sleep(200)"))
+            session.add(Invoice(body="b"))
+    assert shop.settled() == done("ab")

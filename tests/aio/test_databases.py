@@ -127,3 +127,19 @@ async def test_a_stream_that_is_still_open_commits_nothing(make_shop):
         await rows.aclose()
         assert holds_nothing(tm)
     assert shop.rows() == []
+
+
+async def test_no_statement_falls_into_another_tasks_savepoint_or_waits_for_its_own_stream(make_shop):
+    async def beside():
+        with pytest.raises(pyxams.TransactionStateError, match="another task"):
+            await insert(tm, "refused")
+
+    async with manager(shop := make_shop()) as tm, tm.transaction():
+        connection = await tm.connection("db")
+        sibling = asyncio.create_task(beside())
+        async with connection.transaction():
+            await asyncio.gather(sibling, insert(tm, "inside"))
+        async for _ in connection.cursor().stream("select 1"):
+            with pytest.raises(pyxams.TransactionStateError, match="inside a COPY or stream"):
+                await insert(tm, "refused")
+    assert shop.rows() == ["inside"]

@@ -28,6 +28,13 @@ async def test_each_failure_is_handled_as_a_blocking_handlers_is(make_shop, db, 
     shop.put("good", "flaky", "later", "poison", "rejected", "stray", "also good")
 
     async def bill(order):
+        if order.body == "stray":
+            await work(order)
+        # The others' errors come in an ExceptionGroup.
+        async with asyncio.TaskGroup() as group:
+            group.create_task(work(order))
+
+    async def work(order):
         tries.append(order.body)
         await handle(tm, shop, order.body)
         if order.body == "stray":
@@ -48,6 +55,7 @@ async def test_each_failure_is_handled_as_a_blocking_handlers_is(make_shop, db, 
         "rejected": "Reject",
         "stray": "StrayCancellationError",
     }
+    assert tries.count("rejected") <= 2 < tries.count("poison")
 
 
 @MODES
@@ -198,3 +206,12 @@ def test_drain_runs_async_handlers_on_the_managers_loop_or_else_on_its_own(make_
     shop.put("b")
     assert asyncio.run(test()) == 1
     assert threads == [False, True] and shop.settled() == done("ab")
+
+
+async def test_a_stop_reaches_a_worker_whose_task_has_not_started(make_shop):
+    (shop := make_shop()).put()
+    async with manager(shop) as tm:
+        tm.handler("mq", shop.orders)(print)
+        task = asyncio.create_task(tm.run())
+    await task
+    assert shop.outcome() == UNTOUCHED

@@ -8,12 +8,14 @@ from collections import deque
 from collections.abc import Callable
 from typing import Any, TypeVar
 
+import greenlet
+from sqlalchemy import event
 from sqlalchemy.dialects import registry
 from sqlalchemy.dialects.sqlite.base import SQLiteExecutionContext
 from sqlalchemy.ext.asyncio import AsyncEngine
 from sqlalchemy.util import await_only
 
-from pyxams.aio import statements, visits
+from pyxams.aio import awaiting, statements, visits
 from pyxams.aio.manager import AsyncTransactionManager, inner_of
 from pyxams.contrib.sqlalchemy._engine import Joined, Mysql, Postgresql, Sqlite, StandInPool, build
 from pyxams.databases.branch import DatabaseBranch
@@ -32,7 +34,21 @@ def create(tm: AsyncTransactionManager, name: str, options: dict[str, Any]) -> A
     engine = build(inner_of(tm), name, options, "pyxams_aio", _AsyncPool)
     dialect: Any = engine.dialect
     dialect.front = tm
+    event.listen(engine, "handle_error", _keep_connection)
     return AsyncEngine(engine)
+
+
+def _keep_connection(context: Any) -> None:
+    """SQLAlchemy drops one whose statement was cancelled. Ours has ended by then, and a child may have absorbed it."""
+    context.is_disconnect = False
+
+
+def _bridge() -> Callable[[Any], Any] | None:
+    """Hooks and `run_sync` are blocking code, whether they run on the loop or in the last flush."""
+    return await_only if type(greenlet.getcurrent()).__name__ == "_AsyncIoGreenlet" else None
+
+
+awaiting.bridges.append(_bridge)
 
 
 class _AsyncPool(StandInPool):
