@@ -33,7 +33,8 @@ class Contender:
         notes = [
             f"{self.batch} a transaction" * (self.batch > 1),
             f"{self.lanes} {'threads' if self.java else 'processes'}" * (self.lanes > 1),
-            f"{self.tasks} handlers that wait {self.pause * 1000:g} ms" * (self.tasks > 1),
+            f"{self.tasks} handlers" * (self.tasks > 1),
+            f"waiting {self.pause * 1000:g} ms" * bool(self.pause),
             f"{DELAY * 1000:g} ms away" * self.delayed,
             "tuned" * self.tuned,
         ]
@@ -64,6 +65,10 @@ def _delayed(row: Row) -> Row:
     ours, peer = replace(row.ours, delayed=True), replace(row.peer, delayed=True)
     other = row.other and replace(row.other, delayed=True)
     return Row(f"{row.title}, {DELAY * 1000:g} ms away", ours, peer, other, None, row.steps)
+
+
+def _waiting(ours: Contender) -> Contender:
+    return replace(ours, tasks=200, pause=0.1)
 
 
 def _defended(ours: Contender) -> Row:
@@ -117,8 +122,10 @@ ROWS = {
     "four-last": _row("Four workers, PostgreSQL last", replace(LAST, lanes=4), replace(NARAYANA, lanes=4), 1.0, None),
     "aio-last": Row("asyncio, PostgreSQL last", AIO, LAST, target=0.7),
     "aio-inbox": Row("asyncio, inbox", AIO_INBOX, INBOX, target=0.7),
-    "aio-waiting-last": Row("200 handlers, PostgreSQL last", replace(AIO, tasks=200, pause=0.1), AIO, target=0.8),
-    "aio-waiting-inbox": Row("200 handlers, inbox", replace(AIO_INBOX, tasks=200, pause=0.1), AIO_INBOX, target=0.8),
+    "aio-waiting-last": Row("200 that wait, PostgreSQL last", _waiting(AIO), replace(AIO, tasks=200), target=0.8),
+    "aio-waiting-inbox": Row("200 that wait, inbox", _waiting(AIO_INBOX), replace(AIO_INBOX, tasks=200), target=0.8),
+    "aio-crowd-last": Row("200 that wait to 1, PostgreSQL last", _waiting(AIO), AIO),
+    "aio-crowd-inbox": Row("200 that wait to 1, inbox", _waiting(AIO_INBOX), AIO_INBOX),
     "bare": Row("A client that only splices bytes", BARE, JAVA, steps=(2, 2)),
     "unsafe": Row("PostgreSQL last, OpenWire", LAST, UNSAFE),
     "outbox": Row("PostgreSQL last, OpenWire", LAST, OUTBOX),

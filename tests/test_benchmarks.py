@@ -29,7 +29,7 @@ def test_a_row_is_measured_reported_and_drawn(runner):
     assert ratio in "".join(ElementTree.fromstring(chart.draw(results)).itertext())
 
 
-@pytest.mark.parametrize("row", ["bare", "lists-inbox", "aio-last"])
+@pytest.mark.parametrize("row", ["bare", "lists-inbox"])
 def test_a_contender_with_a_way_of_its_own_passes_the_check(runner, row):
     who = table.ROWS[row].ours
     assert runner.run(who, 2 * who.batch).messages >= 2 * who.batch
@@ -43,6 +43,14 @@ def test_a_peer_with_a_way_of_its_own_passes_the_check(runner, row):
 def test_the_time_to_an_output_is_taken_alone_and_under_load(runner):
     figures = latency.measure(runner, {table.INBOX: 200}, seconds=0.2)[table.INBOX.name]
     assert all(0 < each["p50_seconds"] <= each["p99_seconds"] for each in (figures["lone"], figures["half"]))
+
+
+def test_waiting_handlers_are_held_to_what_their_waiting_allows_and_their_stall_is_reported(runner):
+    row = table.Row("waiting", ours := replace(table.AIO, tasks=2, pause=0.05), table.AIO)
+    results = rounds.measure(runner, {"row": row}, rounds.Plan(rounds=1, seconds=1, messages=6, warm_up=0))
+    rates = [results["contenders"][who.name]["rate"] for who in (ours, table.AIO)]
+    assert results["rows"]["row"]["peer"]["median"] == rates[0] / min(40, rates[1])
+    assert f"| {ours.name} |" in report.markdown(results).partition("its longest stall")[2]
 
 
 def test_a_worker_does_nothing_while_it_is_paused(runner):
