@@ -165,14 +165,28 @@ class AsyncSession:
 
     async def commit(self) -> None:
         """Commit the local transaction. If this is cancelled, `status` tells how that ended."""
-        self._access.status = Status.ACTIVE
+        access, has_begun = self._access, False
+
+        def commit(session: Session) -> None:
+            nonlocal has_begun
+            has_begun = True
+            try:
+                session.commit()
+            except (CannotCommitError, OutcomeUnknownError) as error:
+                access.status = Status.ROLLED_BACK if isinstance(error, CannotCommitError) else Status.UNKNOWN
+                raise
+            access.status = Status.COMMITTED
+
+        access.status = Status.ACTIVE
         try:
             # A cancellation that is already on its way comes first.
             await asyncio.sleep(0)
-            await self._access.conclude(self._commit, keeping=True)
+            await access.conclude(commit, keeping=True)
         except asyncio.CancelledError as error:
-            if self._access.status is Status.ACTIVE and error.__cause__ is None:
-                await self._roll_back(error)
+            if not has_begun:
+                # Such as that this session has no local transaction. The cancellation matters more.
+                with contextlib.suppress(TransactionStateError):
+                    await self._roll_back(error)
             raise
 
     @noticed
@@ -224,14 +238,6 @@ class AsyncSession:
             await self.commit()
         finally:
             self._in_block = False
-
-    def _commit(self, session: Session) -> None:
-        try:
-            session.commit()
-        except (CannotCommitError, OutcomeUnknownError) as error:
-            self._access.status = Status.ROLLED_BACK if isinstance(error, CannotCommitError) else Status.UNKNOWN
-            raise
-        self._access.status = Status.COMMITTED
 
     async def _roll_back(self, cause: BaseException | None) -> None:
         def roll_back(session: Session) -> None:

@@ -98,7 +98,9 @@ async def entered(
         return value
 
     def leave(error: BaseException | None) -> bool | None:
-        return blocks.pop().__exit__(error and type(error), error, error and error.__traceback__)  # type: ignore[arg-type]
+        if error is None:
+            return blocks.pop().__exit__(None, None, None)
+        return blocks.pop().__exit__(type(error), error, error.__traceback__)
 
     await _await_turn(visit, resource)
     if holder is not None:
