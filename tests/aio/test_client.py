@@ -201,3 +201,13 @@ async def test_a_cancelled_block_ends_a_request_and_a_listener_and_loses_no_mess
     await cancel(task)
     assert listening[0].done() and await asking[0] is None
     assert outside.bodies(target.broker, queue) == ["one"]
+
+
+@pytest.mark.targets("classic6-openwire")
+async def test_the_watch_on_every_test_here_sees_a_wait_on_the_loop(target, queue, blockages, monkeypatch):
+    async with pyxams.aio.connect(target.url) as connection:
+        with monkeypatch.context() as patch:
+            patch.setattr("pyxams.aio.strand.Strand.post", lambda _, errand: (errand.run(), errand.tell()))
+            await connection.session(transacted=False).send(queue, "one")
+    assert blockages
+    blockages.clear()
