@@ -20,6 +20,8 @@ IDLE_SECONDS = 5.0
 _RESERVE = 2
 # How long a server's refusal of one more connection is taken for its limit.
 _FULL_SECONDS = 5.0
+# For a transaction that a loop has handed to a thread, and that may be committing there.
+_ENDING = 1.0
 _FULL = re.compile(r"too many (clients|connections)|connection slots|max_user_connections", re.IGNORECASE)
 
 
@@ -138,6 +140,9 @@ class Pool:
         enough = 1 if running_loop() else self._limits.size + self._workers
         return self._takers().count(threading.get_ident()) >= enough
 
+    def _is_held_by_this_loop(self) -> bool:
+        return bool(running_loop()) and self._takers().count(threading.get_ident()) >= self._limits.size + self._workers
+
     def _queue(self, deadline: float, wait: float, own: bool) -> None:
         turn = threading.Condition(self.lock)
         waits.rouse_by(functools.partial(_rouse, turn))
@@ -148,13 +153,18 @@ class Pool:
                     raise ConnectionLostError(f"the connections to {self._url} are being closed")
                 if not own and waits.is_called_off():
                     raise ConnectionLostError(f"the wait for a connection to {self._url} was cancelled")
+                if not own and time.monotonic() > deadline - wait + _ENDING and self._is_held_by_this_loop():
+                    raise ConnectionLostError(
+                        f"all {len(self._lent)} connections to {self._url} are in use by tasks of this event loop, "
+                        "which waiting would stop. Use pyxams.aio, where tasks wait their turn, or raise pool_size"
+                    )
                 if (left := deadline - time.monotonic()) <= 0:
                     raise ConnectionLostError(
                         f"all {len(self._lent)} connections to {self._url} are in use, and none came free in "
                         f"{wait:.3g} s; {self._cure()}"
                     )
                 # Nobody calls when a closed connection frees its place. Hundreds who all looked would jam the lock.
-                turn.wait(min(left, 0.5 if self.waiting[0] is turn else 3600.0))
+                turn.wait(min(left, 0.5 if self.waiting[0] is turn or running_loop() else 3600.0))
         finally:
             if turn in self.waiting:
                 self.waiting.remove(turn)

@@ -75,3 +75,11 @@ def test_a_task_still_waits_for_a_lock_that_is_not_its_loops(make_shop, monkeypa
         outsider.execute("update stock set n = 10 where item = 2")
         assert side_by_side(tm, lambda: sell(tm, 1), lambda: sell(tm, 2)) == [None, None]
     assert shop.db.query("select n from stock order by item") == [(1,), (11,)]
+
+
+@pytest.mark.timeout(100)
+def test_a_task_does_not_wait_for_a_pool_that_its_loop_has_used_up(make_shop):
+    stock(shop := make_shop())
+    tm = shop.open({"mq": None, "db": {"url": shop.db.url, "pool_size": 1, "pool_timeout": 200}}, timeout=200)
+    first, second = side_by_side(tm, lambda: sell(tm, 1), lambda: sell(tm, 2))
+    assert first is None and isinstance(second, pyxams.XAError) and "pyxams.aio" in str(second)
