@@ -215,3 +215,22 @@ async def test_a_stop_reaches_a_worker_whose_task_has_not_started(make_shop):
         task = asyncio.create_task(tm.run())
     await task
     assert shop.outcome() == UNTOUCHED
+
+
+@MODES
+async def test_on_artemis_behind_pgbouncer_a_statement_that_times_out_is_tried_again(
+    make_shop, artemis, new_pgbouncer, inbox
+):
+    shop, tries = make_shop(transport="openwire", broker=artemis), []
+    shop.put(*"abcdef")
+
+    async def bill(order):
+        tries.append(order.body)
+        await handle(tm, shop, order.body)
+        if order.body in "ad" and tries.count(order.body) == 1:
+            await asyncio.wait_for(tm.connection("db").execute("select pg_sleep(200)"), 0.1)
+
+    tm = manager(shop, {"db": new_pgbouncer(shop.db).url})
+    async with tm, consuming(tm, shop, bill, concurrency=3, redelivery=policy(shop, 3), inbox=inbox):
+        await until(lambda: len(shop.rows()) == 6)
+    assert len(tries) == 8 and shop.settled() == done("abcdef")
