@@ -7,7 +7,7 @@ from typing import Any, NoReturn, Protocol, TypeVar
 
 from pyxams.databases import standstill, statements
 from pyxams.databases.deadlines import deadlines
-from pyxams.databases.link import GRACE, DatabaseLink, NoAnswerError, RefusedError
+from pyxams.databases.link import GRACE, DatabaseLink, NoAnswerError, RefusedError, Statement
 from pyxams.databases.pool import Pool
 from pyxams.databases.statements import Effect
 from pyxams.databases.url import DatabaseUrl
@@ -202,6 +202,11 @@ class DatabaseBranch:
             return not before.keys().isdisjoint(self.database.ask(lambda link: link.prepared()))
         except Error:
             return False
+
+    def write(self, statement: Statement) -> None:
+        """Run a statement of ours as part of the work. If it fails, the branch can only roll back."""
+        self.used = True
+        self._own(self.link.execute, *statement)
 
     def savepoint(self) -> str:
         if fault := self.fault():

@@ -96,7 +96,7 @@ class DatabaseLink(ABC):
         setup(self.raw)
 
     @abstractmethod
-    def execute(self, sql: str) -> Rows:
+    def execute(self, sql: str, values: Sequence[str | float] = ()) -> Rows:
         """Run one statement of our own, in whatever transaction is open."""
 
     @abstractmethod

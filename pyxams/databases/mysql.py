@@ -88,12 +88,12 @@ class MysqlLink(DatabaseLink):
     def is_farewell(self, error: BaseException | None) -> bool:
         return isinstance(error, pymysql.Error) and _number(error) in _FAREWELLS
 
-    def execute(self, sql: str) -> Rows:
+    def execute(self, sql: str, values: Sequence[str | float] = ()) -> Rows:
         # Only our own statements are timed here. The application's end with the branch's timeout.
         self.raw._read_timeout = self._timeout
         try:
             cursor = pymysql.cursors.Cursor(self.raw)
-            cursor.execute(sql)
+            cursor.execute(self._bind((sql, values)) if values else sql)
             return list(cursor.fetchall())
         except pymysql.Error as error:
             number = _number(error)

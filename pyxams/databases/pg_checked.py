@@ -54,8 +54,8 @@ class CheckedLink(DatabaseLink):
         pg_login.settle(self.raw, self._url, self._timeout)
         self._describe()
 
-    def execute(self, sql: str) -> Rows:
-        return self._line.rows(self._exchange(sql)[-1])
+    def execute(self, sql: str, values: Sequence[str | float] = ()) -> Rows:
+        return self._line.rows(self._exchange(bind((sql, values)) if values else sql)[-1])
 
     def fall_back(self) -> None:
         if self.ahead_for is not None:

@@ -71,8 +71,8 @@ class SqliteLink(DatabaseLink):
         _settle(self.raw)
         self._sync_fully()
 
-    def execute(self, sql: str) -> Rows:
-        return self._run((sql, ()), self._timeout)
+    def execute(self, sql: str, values: Sequence[str | float] = ()) -> Rows:
+        return self._run((sql, values), self._timeout)
 
     def is_reusable(self) -> bool:
         try:
