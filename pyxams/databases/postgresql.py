@@ -149,6 +149,8 @@ class PostgresLink(CheckedLink):
     def rollback(self, xid: Xid) -> None:
         self._close_cursors()
         if self._pg.transaction_status == _ACTIVE or self._pg.pipeline_status:
+            # An interrupt may have left a statement running, which would keep its locks to the end.
+            self.cancel()
             self.close()
         elif self._pg.transaction_status != _IDLE:
             # A standby refuses writes, and a new connection may find the primary.
