@@ -32,6 +32,10 @@ Handler = TypeVar("Handler", bound=Callable[[Any], object])
 
 # For metrics to find.
 opened: weakref.WeakSet[Runtime] = weakref.WeakSet()
+# For threads that each find a manager closed. A forked child has none of the threads that held these.
+_opening: "weakref.WeakKeyDictionary[TransactionManager, threading.RLock]" = weakref.WeakKeyDictionary()
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_opening.clear)
 
 
 class TransactionManager:
@@ -104,7 +108,10 @@ class TransactionManager:
                 sigterm.unwatch(self)
 
     def __enter__(self) -> Self:
-        return self if self._is_open() else self.open()
+        if self._is_open():
+            return self
+        with _opening.setdefault(self, threading.RLock()):
+            return self if self._is_open() else self.open()
 
     def __exit__(self, *_: object) -> None:
         self.close()
@@ -258,7 +265,7 @@ class TransactionManager:
         """
         if not application.is_loading():
             with contextlib.suppress(KeyboardInterrupt):
-                self._run(grace, stop, partial(application.serving, http))
+                self._run(self._jobs, grace, stop, partial(application.serving, http))
 
     def consume(
         self,
@@ -330,14 +337,15 @@ class TransactionManager:
         with self._any_runtime() as runtime:
             recovery.forget(runtime, transaction)
 
-    def _run(self, grace: float, stop: threading.Event | None, watch: application.Watch) -> None:
-        if not self._jobs:
+    def _run(self, jobs: list[Job], grace: float, stop: threading.Event | None, watch: application.Watch) -> None:
+        if not jobs:
             raise UsageError("there is nothing to run; decorate a function with @tm.handler")
-        with self._consuming(self._jobs, stop, grace) as consumption, contextlib.ExitStack() as stack:
+        with self._consuming(jobs, stop, grace) as consumption, contextlib.ExitStack() as stack:
             stack.enter_context(watch(consumption))
             if not self._is_open():
-                stack.callback(self.close)
-                if not application.open_patiently(self.open, consumption):
+                if jobs is self._jobs:
+                    stack.callback(self.close)
+                if not application.open_patiently(self.__enter__, consumption):
                     return
             consumption.run(self._open())
 
@@ -409,9 +417,9 @@ def jobs_of(tm: TransactionManager) -> list[Job]:
     return tm._jobs  # noqa: SLF001
 
 
-def run_watched(tm: TransactionManager, grace: float, watch: application.Watch) -> None:
-    """`run`, inside the block that `watch` gives."""
-    tm._run(grace, None, watch)  # noqa: SLF001
+def run_watched(tm: TransactionManager, jobs: list[Job], grace: float, watch: application.Watch) -> None:
+    """`run`, inside the block that `watch` gives. With other jobs than its own, the manager stays open."""
+    tm._run(jobs, grace, None, watch)  # noqa: SLF001
 
 
 def settings_of(tm: TransactionManager) -> settings.Settings:

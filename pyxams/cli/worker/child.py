@@ -5,7 +5,8 @@ import functools
 import os
 import signal
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager
 from multiprocessing.connection import Connection
 from types import FrameType
 
@@ -16,6 +17,9 @@ from pyxams.manager import application
 from pyxams.manager.manager import TransactionManager, run_watched
 from pyxams.manager.monitoring.monitor import Monitor
 from pyxams.manager.workers.consume import Consumption
+from pyxams.manager.workers.job import Job
+
+Loader = Callable[[], AbstractContextManager[tuple[TransactionManager, list[Job]]]]
 
 # A supervisor's word to its child: its end of their pipe, the number of children, and whether to probe the resources.
 LINE = "PYXAMS_SUPERVISOR"
@@ -31,35 +35,35 @@ def say_stopping() -> None:
         os.write(2, b"pyxams worker: letting running transactions finish; a second Ctrl-C does not wait\n")
 
 
-def run(name: str, grace: float, http: str | None) -> int:
+def run(load: Loader, grace: float, http: str | None, *, quiet: bool) -> int:
     # Not for the application's own children.
     if not (line := os.environ.pop(LINE, "")):
-        with loading.loaded(name) as tm:
-            return _work(tm, grace, functools.partial(_alone, http))
+        with load() as (tm, jobs):
+            return _work(tm, jobs, grace, functools.partial(_alone, http, quiet), quiet)
     number, processes, probing = map(int, line.split())
     os.set_inheritable(number, False)
     pipe = Connection(number)
     # While it loads, a signal has nothing to wait for and nothing to say.
     with signals.handled(signal.SIG_DFL, signal.SIGINT, signal.SIGTERM):
         try:
-            with loading.loaded(name) as tm:
+            with load() as (tm, jobs):
                 if processes > 1:
-                    loading.check_shareable(tm)
-                return _work(tm, grace, functools.partial(_reporting, pipe, bool(probing)))
+                    loading.check_shareable(jobs)
+                return _work(tm, jobs, grace, functools.partial(_reporting, pipe, bool(probing)), quiet)
         except UsageError:
             with contextlib.suppress(OSError):
                 pipe.send_bytes(REFUSED)
             raise
 
 
-def _work(tm: TransactionManager, grace: float, watch: application.Watch) -> int:
-    logs.set_up()
-    with contextlib.closing(tm):
-        try:
-            run_watched(tm, grace, watch)
-        except SystemExit as ended:
-            # Whoever restarts a failed worker must take this for a failure.
-            raise SystemExit(ended.code or 1) from None
+def _work(tm: TransactionManager, jobs: list[Job], grace: float, watch: application.Watch, quiet: bool) -> int:
+    if not quiet:
+        logs.set_up()
+    try:
+        run_watched(tm, jobs, grace, watch)
+    except SystemExit as ended:
+        # Whoever restarts a failed worker must take this for a failure.
+        raise SystemExit(ended.code or 1) from None
     return 0
 
 
@@ -79,10 +83,11 @@ def _stopping_on_signals(consumption: Consumption, *, impatient: bool) -> Iterat
 
 
 @contextlib.contextmanager
-def _alone(http: str | None, consumption: Consumption) -> Iterator[None]:
+def _alone(http: str | None, quiet: bool, consumption: Consumption) -> Iterator[None]:
     with _stopping_on_signals(consumption, impatient=True), application.serving(http, consumption) as port:
         sources = ", ".join(job.label for job in consumption.jobs)
-        terminal.note(f"pyxams worker: handling {sources}{'' if port is None else f'; HTTP is on port {port}'}")
+        if not quiet:
+            terminal.note(f"pyxams worker: handling {sources}{'' if port is None else f'; HTTP is on port {port}'}")
         yield
 
 

@@ -15,6 +15,7 @@ from pyxams.cli import terminal
 from pyxams.errors import ConnectionLostError, UsageError
 from pyxams.manager import application
 from pyxams.manager.manager import TransactionManager, jobs_of
+from pyxams.manager.workers.job import Job
 from pyxams.message.destination import Topic
 
 
@@ -23,8 +24,8 @@ def check_name(name: str) -> None:
         raise UsageError(f"expected a module and its manager's name, as in billing:tm for billing.py, not {name!r}")
 
 
-def check_shareable(tm: TransactionManager) -> None:
-    for job in jobs_of(tm):
+def check_shareable(jobs: list[Job]) -> None:
+    for job in jobs:
         if isinstance(job.interest.destination, Topic) and job.interest.durable is None:
             raise UsageError(
                 f"each process would get every message of {job.label}, and repeat its effects; give its handler "
@@ -33,8 +34,8 @@ def check_shareable(tm: TransactionManager) -> None:
 
 
 @contextlib.contextmanager
-def loaded(name: str) -> Iterator[TransactionManager]:
-    """The blocking manager that runs its handlers. For one of pyxams.aio, a loop runs beside the block."""
+def loaded(name: str) -> Iterator[tuple[TransactionManager, list[Job]]]:
+    """The blocking manager, and the handlers that it runs. For one of pyxams.aio, a loop runs beside the block."""
     with contextlib.ExitStack() as stack:
         tm = _load(name)
         if "pyxams.aio" in sys.modules:
@@ -46,7 +47,8 @@ def loaded(name: str) -> Iterator[TransactionManager]:
         if not jobs_of(tm):
             module, _, path = name.partition(":")
             raise UsageError(f"{name} has no handler; decorate a function with @{path}.handler where {module} loads it")
-        yield tm
+        with contextlib.closing(tm):
+            yield tm, jobs_of(tm)
 
 
 def _load(name: str) -> object:

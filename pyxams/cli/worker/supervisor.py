@@ -34,7 +34,7 @@ _WRONG_USAGE = 2
 
 
 class Child:
-    def __init__(self, arguments: argparse.Namespace) -> None:
+    def __init__(self, arguments: argparse.Namespace, again: list[str]) -> None:
         self.began = time.monotonic()
         self.report = Report(idle=["it is starting"])
         self.heard = math.inf
@@ -51,9 +51,8 @@ class Child:
         if arguments.reload:
             # Python takes a file that changed within the second, and kept its size, for unchanged.
             environment["PYTHONDONTWRITEBYTECODE"] = "1"
-        command = [sys.executable, "-m", "pyxams", "worker", arguments.application, "--grace", f"{arguments.grace:f}"]
         with ours, theirs:
-            self.process = subprocess.Popen(command, env=environment, pass_fds=[theirs.fileno()])
+            self.process = subprocess.Popen([sys.executable, *again], env=environment, pass_fds=[theirs.fileno()])
             self._pipe = Connection(ours.detach())
         self.reader = threading.Thread(target=self._read, name="pyxams child", daemon=True)
         self.reader.start()
@@ -106,8 +105,9 @@ class _Post:
 
 
 class Supervisor:
-    def __init__(self, arguments: argparse.Namespace) -> None:
+    def __init__(self, arguments: argparse.Namespace, again: list[str]) -> None:
         self._arguments = arguments
+        self._again = again
         self._posts = [_Post() for _ in range(arguments.processes or 1)]
         # The counts of the children that are gone, so that no counter ever falls.
         self._past = Report()
@@ -170,7 +170,7 @@ class Supervisor:
         """False if the application cannot start, and no restart would change that."""
         if (child := post.child) is None:
             if time.monotonic() >= post.due:
-                post.child = Child(self._arguments)
+                post.child = Child(self._arguments, self._again)
             return True
         self._has_run |= not child.report.idle
         if (status := child.process.poll()) is None or self._signals:
@@ -215,12 +215,12 @@ class Supervisor:
             post.due = post.pause = 0.0
 
 
-def run(arguments: argparse.Namespace) -> int:
+def run(arguments: argparse.Namespace, name: str, again: list[str]) -> int:
     logs.set_up()
-    supervisor = Supervisor(arguments)
+    supervisor = Supervisor(arguments, again)
     with contextlib.ExitStack() as stack:
         stack.enter_context(signals.handled(supervisor.on_signal, signal.SIGINT, signal.SIGTERM))
-        said = f"running {arguments.application} in {terminal.count(arguments.processes or 1, 'child process')}"
+        said = f"running {name} in {terminal.count(arguments.processes or 1, 'child process')}"
         if arguments.http is not None:
             said += f"; HTTP is on port {stack.enter_context(http.serving(arguments.http, supervisor))}"
         terminal.note(f"pyxams worker: {said}")
