@@ -10,7 +10,7 @@ from pathlib import Path
 from pyxams.cli.commands import whole_parser
 
 PINNED = Path(__file__).with_name("surface.txt")
-INTEGRATIONS = ("django", "jta", "kombu", "opentelemetry", "pep249", "sqlalchemy", "transaction")
+INTEGRATIONS = ("celery", "django", "jta", "kombu", "opentelemetry", "pep249", "sqlalchemy", "transaction")
 MODULES = ("pyxams", "pyxams.aio", "pyxams.testing", *(f"pyxams.contrib.{name}" for name in INTEGRATIONS))
 # Users get these from other calls, so their constructors are not public.
 MADE_FOR_YOU = {"Connection", "Consumer", "Coordinator", "Producer", "Session", "Transaction", "XAResource"}

@@ -3,6 +3,11 @@
 pip install 'pyxams[django]'
 python examples/django_shop/manage.py migrate
 python examples/django_shop/manage.py pyxams_consume orders shop.billing.invoice
+
+With the `celery` extra, from this folder:
+
+celery -A shop.tasks worker
+python manage.py shell -c "from shop.tasks import place; place('order-1')"
 """
 
 import os

@@ -64,7 +64,7 @@ class Site:
 def close_app(app):
     """Celery leaves its pools, which applications with one URL share, to the end of the process."""
     consumer = getattr(app.backend, "result_consumer", None)
-    if consumer is not None and consumer._connection is not None:
+    if getattr(consumer, "_connection", None) is not None:
         consumer._connection.close()
     kombu.pools.reset()
     app.close()

@@ -1,3 +1,4 @@
+# ruff: noqa: F811
 import contextlib
 import importlib
 import io
@@ -9,68 +10,28 @@ import pytest
 from django.conf import settings
 from django.core import checks
 from django.core.management import CommandError, call_command
-from django.db import IntegrityError, connection, connections, models, transaction
+from django.db import IntegrityError, connection, transaction
 
 import pyxams
-from pyxams.contrib.django import _settings, atomic, manager
+from pyxams.contrib.django import atomic, manager
 from pyxams.manager.log import attempts, ledger, lineage
+from tests.contrib.django_kit import (  # noqa: F401
+    NOTHING,
+    Invoice,
+    bill,
+    both,
+    database_settings,
+    example_project,
+    on_both,
+    on_postgresql,
+    shop,
+    use_database,
+)
 from tests.contrib.programs import documented
 from tests.manager.shop import ROOT
 from tests.support import outside
 from tests.support.proxy import Proxy
 from tests.support.waiting import wait_for
-
-if not settings.configured:
-    settings.configure(INSTALLED_APPS=["pyxams.contrib.django"], LOGGING_CONFIG=None, TIME_ZONE=None, USE_TZ=False)
-    django.setup()
-
-NOTHING = {"orders": [], "rows": [], "invoices": []}
-on_both = pytest.mark.parametrize("shop", ["sqlite", "postgresql_stock"], indirect=True)
-on_postgresql = pytest.mark.parametrize("shop", ["postgresql_stock"], indirect=True)
-
-
-class Invoice(models.Model):
-    body = models.TextField(primary_key=True)
-
-    class Meta:
-        app_label = "shop"
-        db_table = "invoices"
-
-
-def use_database(given):
-    connections.close_all()
-    with contextlib.suppress(AttributeError):
-        del connections["default"]
-    connections.settings["default"] = connections.configure_settings({"default": given})["default"]
-
-
-def database_settings(db):
-    if db.url.startswith("sqlite"):
-        return {"ENGINE": "django.db.backends.sqlite3", "NAME": db.path}
-    place = {"HOST": "127.0.0.1", "PORT": db.server.port, "USER": db.server.user}
-    return {"ENGINE": "django.db.backends.postgresql", "NAME": db.name, **place}
-
-
-@pytest.fixture
-def shop(request, make_shop):
-    shop = make_shop(getattr(request, "param", "sqlite"))
-    shop.db.query("create unique index one_each on invoices (body)")
-    use_database(database_settings(shop.db))
-    settings.PYXAMS = {"NAME": shop.name, "RESOURCES": {"mq": shop.target.url}}
-    settings.INVOICES = shop.invoices
-    call_command("migrate", verbosity=0)
-    yield shop
-    _settings._close()
-    connections.close_all()
-
-
-def bill(body):
-    Invoice.objects.create(body=body)
-    manager().session("mq").send(settings.INVOICES, body)
-
-
-def both(*bodies):
-    return {"orders": [], "rows": sorted(bodies), "invoices": sorted(bodies)}
 
 
 @on_both
@@ -337,19 +298,6 @@ def test_wrong_settings_fail_the_check_by_name(shop):
     settings.PYXAMS = right
     use_database({"ENGINE": "django.db.backends.sqlite3", "NAME": ":memory:"})
     assert "TEST['NAME']" in checks.run_checks()[0].msg
-
-
-def example_project(shop, programs):
-    programs.environment |= {"SHOP_NAME": shop.name, "SHOP_BROKER": shop.target.url, "SHOP_INVOICES": shop.invoices}
-    programs.environment.pop("PGDATABASE", None)
-    if shop.db.url.startswith("sqlite"):
-        shop.db.path = programs.folder / "django_shop.db"
-    else:
-        server = shop.db.server
-        place = {"PGHOST": "127.0.0.1", "PGPORT": str(server.port), "PGUSER": server.user}
-        programs.environment |= {**place, "PGDATABASE": shop.db.name}
-    programs.example("django_shop/manage.py", "migrate")
-    shop.rows = lambda: [body for (body,) in shop.db.query("select body from shop_invoice")]
 
 
 @pytest.mark.parametrize(("db", "transport"), [("sqlite", "stomp"), ("postgresql_stock", "openwire")])

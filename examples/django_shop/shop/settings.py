@@ -12,3 +12,7 @@ PYXAMS = {
     "RESOURCES": {"mq": os.environ.get("SHOP_BROKER", "stomp://localhost:61613")},
 }
 INVOICES_QUEUE = os.environ.get("SHOP_INVOICES", "invoices")
+
+CELERY_BROKER_URL = PYXAMS["RESOURCES"]["mq"]
+CELERY_BROKER_TRANSPORT = "pyxams.contrib.kombu:Transport"
+CELERY_TASK_DEFAULT_QUEUE = PYXAMS["NAME"]

@@ -2,36 +2,56 @@
 
 import atexit
 import copy
+import functools
 import os
+import tempfile
 import threading
 from collections.abc import Mapping
+from pathlib import Path
 from typing import Any
-from urllib.parse import quote, urlencode
 
 from django.conf import settings
 from django.core.exceptions import ImproperlyConfigured
 from django.db import DEFAULT_DB_ALIAS, connections
 
+from pyxams.contrib.django import _database
 from pyxams.errors import UsageError
 from pyxams.manager.manager import TransactionManager
 
 _KEYS = {"NAME", "RESOURCES", "DATABASE", "LOG", "TIMEOUT", "LEASE"}
 
 _lock = threading.Lock()
-_manager: TransactionManager | None = None
-_built_from: object = None
+# The project's own, and under True the one for Django's TestCase. Each is kept with what it was built from.
+_managers: dict[bool, tuple[object, TransactionManager]] = {}
 
 
 def manager() -> TransactionManager:
     """This process's manager, open. The first call recovers what crashes left."""
-    global _manager, _built_from
+    return shared().__enter__()
+
+
+def shared() -> TransactionManager:
+    """The same, whether it is open or not."""
+    connection = connections[alias()]
     # Django's test runner points the database elsewhere, and tests override settings.
-    source = (getattr(settings, "PYXAMS", None), connections[alias()].settings_dict["NAME"])
+    source, testing = (_given(), connection.settings_dict["NAME"]), is_in_test_case(connection)
     with _lock:
-        if _manager is None or source != _built_from:
-            _close()
-            _manager, _built_from = build(), (copy.copy(source[0]), source[1])
-        return _manager.__enter__()
+        built_from, tm = _managers.get(testing, (None, None))
+        if tm is None or source != built_from:
+            if tm is not None:
+                tm.close()
+            tm = build(testing=testing)
+            _managers[testing] = (copy.copy(source[0]), source[1]), tm
+        return tm
+
+
+def owns(tm: TransactionManager) -> bool:
+    return any(tm is each for _, each in _managers.copy().values())
+
+
+def is_in_test_case(connection: Any, position: int = 0) -> bool:
+    """Whether the outermost atomic block, or the one at that position, is a TestCase's own."""
+    return bool(connection.atomic_blocks and getattr(connection.atomic_blocks[position], "_from_testcase", False))
 
 
 def alias() -> str:
@@ -42,8 +62,8 @@ def alias() -> str:
     return name
 
 
-def build() -> TransactionManager:
-    """A manager that is not open. Connects to nothing."""
+def build(*, testing: bool = False) -> TransactionManager:
+    """A manager that is not open. Connects to nothing. One for `testing` leaves the database to Django."""
     given, name = _given(), alias()
     for key in given:
         if key not in _KEYS:
@@ -53,14 +73,15 @@ def build() -> TransactionManager:
         raise ImproperlyConfigured("PYXAMS needs a NAME, and RESOURCES such as {'mq': 'stomp://localhost:61613'}")
     if name in resources:
         raise ImproperlyConfigured(f"PYXAMS['RESOURCES']: {name!r} is the name of Django's database; choose another")
-    url = _url(connections[name])
+    times = {key.lower(): given[key] for key in ("TIMEOUT", "LEASE") if key in given}
     try:
+        if testing:
+            log = Path(_scratch(os.getpid()).name, "log")
+            return TransactionManager(f"{given['NAME']!s:.59}-test", resources, log=log, **times)
+        database = _database.as_resource(connections[name])
+        own_log = f"{database['url']}.pyxams.log" if connections[name].vendor == "sqlite" else database
         return TransactionManager(
-            given["NAME"],
-            {**resources, name: url},
-            log=given.get("LOG") or (f"{url}.pyxams.log" if url.startswith("sqlite") else url),
-            last_resource=name,
-            **{key.lower(): given[key] for key in ("TIMEOUT", "LEASE") if key in given},
+            given["NAME"], {**resources, name: database}, log=given.get("LOG") or own_log, last_resource=name, **times
         )
     except UsageError as error:
         raise ImproperlyConfigured(f"PYXAMS: {error}") from None
@@ -73,34 +94,15 @@ def _given() -> Mapping[str, Any]:
     return given
 
 
-def _url(connection: Any) -> str:
-    """For the manager's own connections, which recover and clear markers."""
-    given = connection.settings_dict
-    if not given["AUTOCOMMIT"]:
-        raise ImproperlyConfigured(f"DATABASES[{connection.alias!r}]: pyxams needs AUTOCOMMIT on, as it is by default")
-    if connection.vendor == "sqlite":
-        if connection.is_in_memory_db() or str(given["NAME"]).startswith("file:"):
-            raise ImproperlyConfigured(
-                f"DATABASES[{connection.alias!r}]: pyxams needs the path of a file; for tests, set TEST['NAME'] to one"
-            )
-        return f"sqlite:///{os.path.abspath(given['NAME'])}"
-    if connection.vendor != "postgresql" or connection.Database.__name__ != "psycopg":
-        raise ImproperlyConfigured(f"DATABASES[{connection.alias!r}]: pyxams needs SQLite, or PostgreSQL on psycopg 3")
-    from psycopg import pq
-
-    known = {each.keyword.decode() for each in pq.Conninfo.get_defaults()}
-    options = {key: value for key, value in given["OPTIONS"].items() if key in known}
-    options |= {key.lower(): given[key] for key in ("HOST", "PORT", "USER", "PASSWORD") if given[key]}
-    if role := given["OPTIONS"].get("assume_role"):
-        spelled = role.replace("\\", "\\\\").replace(" ", "\\ ")
-        options["options"] = f"{options.get('options', '')} -c role={spelled}"
-    return f"postgresql:///{quote(given['NAME'] or '', safe='')}?{urlencode(options)}"
+@functools.cache
+def _scratch(pid: int) -> "tempfile.TemporaryDirectory[str]":
+    return tempfile.TemporaryDirectory(prefix="pyxams-", ignore_cleanup_errors=True)
 
 
 @atexit.register
 def _close() -> None:
-    if _manager is not None:
-        _manager.close()
+    for _, tm in _managers.copy().values():
+        tm.close()
 
 
 def _renew_lock() -> None:

@@ -1,10 +1,7 @@
-from typing import Any
-
 from django.apps import AppConfig
 from django.core import checks
-from django.core.exceptions import ImproperlyConfigured
 
-from pyxams.contrib.django import _settings
+from pyxams.contrib.django import _checks
 
 
 class PyxamsConfig(AppConfig):  # type: ignore[misc]
@@ -13,12 +10,4 @@ class PyxamsConfig(AppConfig):  # type: ignore[misc]
     verbose_name = "pyxams"
 
     def ready(self) -> None:
-        checks.register(_check_settings)
-
-
-def _check_settings(**_: Any) -> list[Any]:
-    try:
-        _settings.build()
-    except ImproperlyConfigured as error:
-        return [checks.Error(str(error), id="pyxams.E001")]
-    return []
+        checks.register(_checks.check)

@@ -3,6 +3,7 @@
 import contextlib
 import math
 import socket
+import sys
 import threading
 import time
 from typing import Any, Protocol
@@ -24,8 +25,16 @@ class Dispatcher(Protocol):
         """Hand one message to its consumer, if one is ready."""
 
 
+def _refuse_eventlet() -> None:
+    """Its hub lets only one green thread wait for a socket, and a link has two."""
+    patcher = sys.modules.get("eventlet.patcher")
+    if "celery.concurrency.eventlet" in sys.modules and patcher and patcher.is_monkey_patched("socket"):
+        raise UsageError("pyxams does not work in Celery's eventlet pool; use --pool gevent, threads or prefork")
+
+
 class KombuConnection:
     def __init__(self, client: Any) -> None:
+        _refuse_eventlet()
         self.client = client
         self.channels: list[Dispatcher] = []
         # A consumer may acknowledge from other threads than the one that drains.
@@ -45,7 +54,7 @@ class KombuConnection:
             self._connection.close()
             raise UsageError("over STOMP, Artemis can neither browse bindings nor requeue safely; use a tcp:// URL")
         self.exchanges = Exchanges(self.transport, self.note)
-        self._joiner = Joiner(parse_url(url), self.transport, client.transport_options.get("resource"))
+        self.joiner = Joiner(parse_url(url), self.transport, client.transport_options.get("resource"))
 
     @property
     def connected(self) -> bool:
@@ -57,10 +66,10 @@ class KombuConnection:
             raise ConnectionLostError(str(self.link.error))
 
     def publish(self, envelope: Envelope) -> None:
-        unit = self._joiner.transaction_for(envelope)
+        unit = self.joiner.transaction_for(envelope)
         destinations = self.exchanges.route(envelope.exchange, envelope.routing_key)
         if unit is not None:
-            self._joiner.send(unit, destinations, envelope)
+            self.joiner.send(unit, destinations, envelope)
             return
         body, options = envelope.pack(), envelope.send_options()
         copy = options | {"persistent": False}

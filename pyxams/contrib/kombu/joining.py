@@ -1,9 +1,10 @@
 """Puts a publish in the current transaction, or refuses it."""
 
 import contextlib
+import functools
 import logging
 import sys
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from typing import TYPE_CHECKING
 
 from pyxams.client.session import Session, transacted
@@ -53,7 +54,7 @@ class Joiner:
 
     def transaction_for(self, envelope: Envelope) -> ManagedTransaction | None:
         found = list(_current())
-        if found and _is_retry(envelope):
+        if found and _is_retry(envelope) and not any(each.takes_retries for each in found):
             log.info("the retry of task %r is sent whatever becomes of its transaction", envelope.headers["id"])
             return None
         if len(found) > 1:
@@ -77,27 +78,37 @@ class Joiner:
         else:
             visit.perform(send)
 
+    def broker_in(self, managed: ManagedTransaction) -> NamedBroker | None:
+        brokers = {name: each for name, each in managed.site.resources.items() if isinstance(each, NamedBroker)}
+        name = named_or_at(self._resource, self._url, {name: each.url for name, each in brokers.items()})
+        if name is None and self._resource is None:
+            return next(filter(self._is_same_store, brokers.values()), None)
+        return brokers.get(name or "")
+
     def _session(self, managed: ManagedTransaction) -> Session:
-        resources = {name: each for name, each in managed.site.resources.items() if isinstance(each, NamedBroker)}
-        urls = {name: parse_url(each.url) for name, each in resources.items()}
-        if self._resource is not None:
-            name = self._resource if self._resource in urls else None
-        else:
-            name = next((name for name, url in urls.items() if _places(url) & _places(self._url)), None)
-            name = name or next((name for name in urls if self._is_same_store(resources[name])), None)
-        if name is None:
+        if (broker := self.broker_in(managed)) is None:
             wanted = f"at {self._url}" if self._resource is None else f"named {self._resource!r}"
             raise TransactionStateError(
                 f"cannot publish in transaction {managed.id}, which will roll back: its manager has no broker "
                 f"{wanted}. Add that to its resources, or name the one that reaches it in the transport option "
                 "'resource'"
             )
-        return resources[name].session()
+        return broker.session()
 
     def _is_same_store(self, resource: NamedBroker) -> bool:
         ours, theirs = self._transport.identity(), transacted(resource.session()).identity()
         # Over STOMP an identity ends in the connection's name, which does not change where a message goes.
         return ours == theirs or (ours.startswith("stomp:") and ours.rpartition(":")[0] == theirs.rpartition(":")[0])
+
+
+def named_or_at(resource: str | None, url: BrokerUrl, brokers: Mapping[str, str]) -> str | None:
+    """Which of a manager's brokers, given with their URLs, is meant. No I/O."""
+    if resource is not None:
+        return resource if resource in brokers else None
+    return next((name for name, each in brokers.items() if _places(_parsed(each)) & _places(url)), None)
+
+
+_parsed = functools.lru_cache(maxsize=32)(parse_url)
 
 
 def _places(url: BrokerUrl) -> set[tuple[str, int]]:

@@ -2,6 +2,8 @@
 
 import importlib.metadata
 import itertools
+import logging
+from collections.abc import Mapping
 from typing import Any
 
 from kombu.transport import base
@@ -10,9 +12,12 @@ from pyxams.contrib.kombu import address
 from pyxams.contrib.kombu.bindings import KINDS
 from pyxams.contrib.kombu.channel import KombuChannel
 from pyxams.contrib.kombu.connection import KombuConnection
-from pyxams.contrib.kombu.joining import dooming
-from pyxams.errors import BrokerError, ConnectionLostError, OutcomeUnknownError
-from pyxams.transports.url import redact
+from pyxams.contrib.kombu.joining import dooming, named_or_at
+from pyxams.errors import BrokerError, ConnectionLostError, OutcomeUnknownError, UsageError
+from pyxams.manager.transactions.managed import ManagedTransaction
+from pyxams.transports.url import parse_url, redact
+
+log = logging.getLogger("pyxams.kombu")
 
 
 class Transport(base.Transport):  # type: ignore[misc]
@@ -75,3 +80,31 @@ class Transport(base.Transport):  # type: ignore[misc]
 
     def as_uri(self, uri: str, include_password: bool = False, mask: str = "**") -> str:
         return address.with_login(self.client) if include_password else redact(address.url_of(self.client))
+
+
+def is_ours(client: Any) -> bool:
+    """Of a kombu connection, which need not be open. Another transport's driver may not be installed."""
+    try:
+        return issubclass(client.get_transport_cls(), Transport)
+    except (ImportError, KeyError, AttributeError):
+        return False
+
+
+def is_among(client: Any, brokers: Mapping[str, str]) -> bool:
+    """Whether its broker is one of these, as far as their names and URLs tell."""
+    try:
+        url = parse_url(address.url_of(client))
+    except UsageError:
+        return False
+    return named_or_at(client.transport_options.get("resource"), url, brokers) is not None
+
+
+def can_join(client: Any, managed: ManagedTransaction) -> bool:
+    """Whether a publish on it would be part of the transaction."""
+    if not is_ours(client):
+        return False
+    with client._reraise_as_library_errors():  # noqa: SLF001
+        broker = client.connection.joiner.broker_in(managed)
+    if broker is None:
+        log.warning("a task is sent after the commit, and a crash would lose it: the manager does not have its broker")
+    return broker is not None

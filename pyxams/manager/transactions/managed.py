@@ -109,6 +109,8 @@ class ManagedTransaction(GlobalTransaction):
     # was only a repeat.
     turn = last_turn = 0
     is_excused = False
+    # An exactly-once Celery task's, which sees to it that a retry is sent in a transaction that commits.
+    takes_retries = False
     # What `pyxams.aio` keeps for it.
     lodging: Any = None
 

@@ -1,0 +1,65 @@
+"""How a task ended, and that as a row."""
+
+import base64
+import json
+from typing import Any, NamedTuple
+
+from celery.backends.base import DisabledBackend
+from celery.exceptions import Ignore, Retry
+from kombu import serialization
+from kombu.exceptions import EncodeError
+
+from pyxams import secrecy
+from pyxams.contrib.celery._table import DONE, FAILED, IGNORED, RETRIED, TaskRow
+
+# What a claim writes, so that most tasks need no second statement.
+NOTHING = TaskRow(DONE, "")
+
+
+class TaskOutcome(NamedTuple):
+    kind: str
+    # What the task returned, or else raised.
+    value: Any
+
+
+def to_row(outcome: TaskOutcome, task: Any) -> TaskRow:
+    kind, value = outcome
+    backend = task.backend
+    if kind == FAILED:
+        error = backend.prepare_exception(value, "json")
+        # As for a backend with JSON, an argument that is no plain value becomes text.
+        error["exc_message"] = [each if isinstance(each, int | None) else _text(each) for each in value.args]
+        return TaskRow(kind, json.dumps(error))
+    if kind != DONE or value is None:
+        return TaskRow(kind, "")
+    try:
+        content_type, encoding, data = serialization.dumps(backend.prepare_value(value), backend.serializer)
+    except EncodeError:
+        if task.request.ignore_result or task.ignore_result or isinstance(backend, DisabledBackend):
+            return NOTHING
+        raise
+    spelled = base64.b64encode(data.encode() if isinstance(data, str) else data).decode()
+    return TaskRow(kind, json.dumps({"type": content_type, "encoding": encoding, "data": spelled}))
+
+
+def from_row(row: TaskRow, task: Any) -> TaskOutcome:
+    kind, backend = row.outcome, task.backend
+    if kind == RETRIED:
+        return TaskOutcome(kind, Retry("an earlier delivery has sent the retry"))
+    if kind == IGNORED:
+        return TaskOutcome(kind, Ignore())
+    if not row.result:
+        return TaskOutcome(kind, None)
+    stored = json.loads(row.result)
+    if kind == FAILED:
+        return TaskOutcome(kind, backend.exception_to_python(stored))
+    data = base64.b64decode(stored["data"])
+    accepted = {*backend.accept, backend.content_type}
+    return TaskOutcome(kind, serialization.loads(data, stored["type"], stored["encoding"], accept=accepted))
+
+
+def _text(value: object) -> str:
+    try:
+        return secrecy.scrub(str(value)[:20_000])
+    except Exception:
+        return type(value).__name__

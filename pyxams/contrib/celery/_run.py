@@ -1,0 +1,209 @@
+"""One delivery of a task.
+
+A row for the task is inserted in the transaction that has its effects, so only one delivery's can commit. A failure
+or a retry rolls those back, and gets its row in a second transaction. Celery is told an outcome only once a row has
+it. In every other case the task goes back to its queue.
+"""
+
+import contextlib
+import functools
+import time
+from collections.abc import Callable
+from typing import Any
+
+from celery import signature
+from celery.exceptions import Ignore, Reject, Retry, SoftTimeLimitExceeded
+
+from pyxams import secrecy
+from pyxams.calls import ran
+from pyxams.client.failures import Verdict
+from pyxams.client.outages import Outage
+from pyxams.client.troubles import Trouble
+from pyxams.contrib.celery import _outcome
+from pyxams.contrib.celery._home import Home
+from pyxams.contrib.celery._outcome import TaskOutcome
+from pyxams.contrib.celery._suspects import KillerError, Suspect
+from pyxams.contrib.celery._table import DONE, FAILED, IGNORED, RETRIED, Attempt
+from pyxams.errors import CannotCommitError, Error, HeuristicError, TransactionStateError, causes
+from pyxams.manager.commit.states import Status
+from pyxams.manager.transactions import enlisting
+from pyxams.manager.transactions.managed import Level, ManagedTransaction
+from pyxams.manager.transactions.transaction import level_of
+
+logger = secrecy.logger("pyxams.celery")
+
+_outage = Outage("a task's servers, or another delivery of it", logger, bool, first=0.05, longest=2.0)
+
+
+class _UnclaimedError(Error):
+    """The task has not run."""
+
+
+class TaskRun:
+    def __init__(self, task: Any, home: Home, body: Callable[[], Any], timeout: float) -> None:
+        self.task = task
+        self.request = request = task.request
+        # Each sends a retry that the task has asked for. While `holding`, a send goes here.
+        self.retries: list[Callable[[], object]] = []
+        self.holding = False
+        self._home = home
+        self._body = body
+        self._timeout = timeout
+        self._attempt = Attempt(task.name, str(request.id), request.retries or 0, request.replaced_task_nesting or 0)
+        self._managed: ManagedTransaction | None = None
+        self._finished = False
+
+    def perform(self) -> Any:
+        """Return or raise as the task did in the delivery that counts."""
+        request = self.request
+        try:
+            kind, value = self._settle()
+        except Reject:
+            raise
+        except KillerError as error:
+            raise Reject(str(error), requeue=False) from None
+        except Exception as error:
+            if request.is_eager:
+                raise
+            # A soft time limit may end the pause.
+            with contextlib.suppress(Exception):
+                _outage.ride_out(error)
+            raise Reject(secrecy.scrub(f"{type(error).__name__}: {error}"), requeue=True) from None
+        _outage.end()
+        if kind != DONE:
+            raise value
+        if not request.is_eager:
+            # They were sent in the transaction, and a later error of Celery's is not the task's.
+            request.callbacks = request.chain = request.errbacks = None
+        return value
+
+    def _settle(self) -> TaskOutcome:
+        self._table = self._home.table()
+        if self._home.tm.current() is not None:
+            raise TransactionStateError("earlier code has left a transaction open in this thread")
+        try:
+            with Suspect(self._home, self._attempt, self.request, self._timeout) as suspect:
+                try:
+                    return self._decide(self._work)
+                except (Reject, _UnclaimedError):
+                    raise
+                except Exception as error:
+                    outcome = self._judge(error, suspect)
+                # Or one whose failure can never be recorded would run for ever.
+                suspect.has_struck = True
+                outcome = self._record(outcome, suspect)
+                suspect.has_struck = False
+                return outcome
+        except (_UnclaimedError, KillerError):
+            if (earlier := self._earlier()) is None:
+                raise
+            return earlier
+
+    def _record(self, outcome: TaskOutcome, suspect: Suspect) -> TaskOutcome:
+        """A server may take a moment to let go of the claim that was just rolled back."""
+        pauses = [2.0, 1.0, 0.5, 0.1, 0.02]
+        while True:
+            self.request.children.clear()
+            try:
+                return self._decide(functools.partial(TaskOutcome, *outcome))
+            except _UnclaimedError:
+                if (earlier := self._earlier()) is not None:
+                    return earlier
+                if not pauses:
+                    raise
+                time.sleep(pauses.pop())
+            except Exception as error:
+                if not self.retries:
+                    raise
+                # The retry is what cannot be sent.
+                outcome, self.retries = self._judge(error, suspect), []
+
+    def _earlier(self) -> TaskOutcome | None:
+        try:
+            row = self._table.fetch(self._attempt, self.task.keep)
+        except Error:
+            self._home.doubt_table()
+            raise
+        if row is None:
+            return None
+        logger.info("task %s[%r] has run before, and is %s", self.task.name, self.request.id, row.outcome)
+        return _outcome.from_row(row, self.task)
+
+    def _work(self) -> TaskOutcome:
+        try:
+            return TaskOutcome(DONE, ran(self._body(), "the task"))
+        except Ignore as ignore:
+            # As `replace` raises, once it has sent the replacement.
+            return TaskOutcome(IGNORED, ignore)
+
+    def _decide(self, find: Callable[[], TaskOutcome]) -> TaskOutcome:
+        """Claim the row, and commit it with the outcome and with whatever follows from that."""
+        self._managed, self._finished, is_claimed = None, False, False
+        keep, outcome = self.task.keep, None
+        try:
+            with self._home.transaction(self._timeout) as transaction:
+                level = level_of(transaction)
+                self._managed, level.managed.takes_retries = level.managed, True
+                branch = enlisting.database(level.managed, self._home.resource())
+                branch.write(self._table.claim(self._attempt, keep))
+                is_claimed = True
+                transaction.before_completion(self._refuse_early_commit)
+                outcome = find()
+                _check_can_commit(level)
+                row = _outcome.to_row(outcome, self.task)
+                self._send_what_follows(outcome)
+                if row != _outcome.NOTHING:
+                    branch.write(self._table.complete(self._attempt, row, keep))
+                self._finished = True
+        except Exception as error:
+            if not is_claimed:
+                raise _UnclaimedError(f"cannot claim the task's row: {error}") from error
+            if outcome is None or transaction.status is not Status.COMMITTED:
+                raise
+            logger.exception("task %s[%r] has committed, in spite of this", self.task.name, self.request.id)
+        if transaction.status is not Status.COMMITTED:
+            raise CannotCommitError(f"transaction {transaction.id} is {transaction.status}")
+        return outcome
+
+    def _refuse_early_commit(self) -> None:
+        if not self._finished:
+            raise TransactionStateError("an exactly-once task commits by returning, and not before")
+
+    def _send_what_follows(self, outcome: TaskOutcome) -> None:
+        request, app = self.request, self.task.app
+        for send in self.retries:
+            send()
+        if outcome.kind != DONE or request.is_eager:
+            return
+        priority = (request.delivery_info or {}).get("priority") if app.conf.task_inherit_parent_priority else None
+        options = {"parent_id": request.id, "root_id": request.root_id or request.id, "priority": priority}
+        for each in request.callbacks or ():
+            signature(each, app=app).apply_async((outcome.value,), **options)
+        if request.chain:
+            *later, following = request.chain
+            signature(following, app=app).apply_async((outcome.value,), chain=later, **options)
+
+    def _judge(self, error: Exception, suspect: Suspect) -> TaskOutcome:
+        """Raises if the failure is not the task's own."""
+        if isinstance(error, Retry):
+            if self.request.is_eager:
+                raise error
+            return TaskOutcome(RETRIED, error)
+        managed = self._managed
+        assert managed is not None
+        managed.note_outages()
+        blame = managed.blame.blame_on(error)
+        # A server outside the transaction is the task's to retry, as with any other task.
+        blame.troubles.discard(Trouble.ELSEWHERE)
+        if blame.misuse is None and not any(isinstance(each, SoftTimeLimitExceeded) for each in causes(error)):
+            suspect.has_struck = blame.fault() is Verdict.FATAL
+            if blame.is_nobodys or isinstance(error, HeuristicError) or managed.may_have_waited_for_recovery():
+                raise error
+        return TaskOutcome(FAILED, error)
+
+
+def _check_can_commit(level: Level) -> None:
+    if not level.is_open:
+        raise CannotCommitError(f"transaction {level.managed.id} ended before its task did") from level.doom
+    if fault := level.fault():
+        raise CannotCommitError(f"transaction {level.managed.id} can only roll back: {fault}") from fault

@@ -1,0 +1,128 @@
+"""The base class, and which calls of a task are deliveries."""
+
+import functools
+import weakref
+from collections.abc import Callable
+from contextvars import ContextVar
+from typing import Any
+
+from celery import Task
+from celery.exceptions import Ignore
+
+from pyxams.calls import ran
+from pyxams.contrib.celery import _worker
+from pyxams.contrib.celery._home import Home
+from pyxams.contrib.celery._run import TaskRun
+from pyxams.errors import UsageError
+from pyxams.manager.config.settings import at, seconds
+from pyxams.manager.manager import TransactionManager
+
+# With any other, a death loses the task, or Celery runs it again under a number that no row knows.
+_NEEDED = {"acks_late": True, "reject_on_worker_lost": True, "retry_on_worker_lost": False}
+
+_running: ContextVar[TaskRun | None] = ContextVar("pyxams_task", default=None)
+# The requests that have had their call. A task may be called again from one of its own hooks.
+_taken: "weakref.WeakSet[Any]" = weakref.WeakSet()
+
+
+def _in_transaction(call: Callable[..., Any]) -> Callable[..., Any]:
+    @functools.wraps(call)
+    def wrapped(task: Any, /, *arguments: Any, **options: Any) -> Any:
+        body, request = functools.partial(call, task, *arguments, **options), task.request
+        if (run := _running.get()) is not None and run.task is task and run.request is request:
+            return body()
+        is_delivery = not request.called_directly and request not in _taken
+        home = Home(task)
+        if is_delivery:
+            _taken.add(request)
+        if not is_delivery or (request.is_eager and (home.database is None or home.tm.current())):
+            return _call_plainly(home, body)
+        token = _running.set(run := TaskRun(task, home, body, _worker.timeout_of(task, home)))
+        try:
+            return run.perform()
+        finally:
+            _running.reset(token)
+
+    wrapped.is_in_transaction = True  # type: ignore[attr-defined]
+    return wrapped
+
+
+def _call_plainly(home: Home, body: Callable[[], Any]) -> Any:
+    """Nothing delivers it again, so it has no row."""
+    with home.transaction(None):
+        try:
+            return ran(body(), "the task")
+        except Ignore as error:
+            ignore = error
+    raise ignore
+
+
+class ExactlyOnceTask(Task):  # type: ignore[misc]
+    """Runs in a transaction of `manager`. Its rows, tasks and messages take effect once, however often it is delivered.
+
+    With no `manager` it runs in pyxams's `atomic` for Django. `database` names the resource that keeps a row for each
+    run, if there are several. The row is deleted after `keep` seconds, and until then a repeat gives the first result.
+    """
+
+    manager: TransactionManager | None = None
+    database: str | None = None
+    keep: float = 7 * 86400
+
+    acks_late = reject_on_worker_lost = True
+    retry_on_worker_lost = False
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        # A `__call__` that goes straight to `run`, as Flask suggests, must not get round the transaction.
+        if not hasattr(cls.__call__, "is_in_transaction"):
+            cls.__call__ = _in_transaction(cls.__call__)  # type: ignore[method-assign]
+
+    @_in_transaction
+    def __call__(self, /, *arguments: Any, **options: Any) -> Any:
+        run, call = _running.get(), super().__call__
+        # Celery's own would give the task a copy of its request, and a change to its chain would be lost.
+        is_plain = run is not None and run.request is self.request and call.__func__ is Task.__call__
+        return (self.run if is_plain else call)(*arguments, **options)
+
+    @classmethod
+    def bind(cls, app: Any) -> Any:
+        """Celery calls this. It refuses the options that would break the guarantee."""
+        bound = super().bind(app)
+        with at(f"task {cls.name}"):
+            seconds("keep", cls.keep, 1)
+            for option, value in _NEEDED.items():
+                if bool(getattr(cls, option)) is not value:
+                    raise UsageError(f"to take effect exactly once it needs {option}={value}")
+        _worker.serve(app, ExactlyOnceTask)
+        return bound
+
+    def retry(self, *arguments: Any, **options: Any) -> Any:
+        """As Celery's. The retry is sent with the task's row, and so only once."""
+        if (run := _running.get()) is None or run.task is not self:
+            return super().retry(*arguments, **options)
+        run.holding = True
+        try:
+            return super().retry(*arguments, **options)
+        finally:
+            run.holding = False
+
+    def apply_async(self, *arguments: Any, **options: Any) -> Any:
+        """As Celery's."""
+        send = functools.partial(super().apply_async, *arguments, **options)
+        if (run := _running.get()) is None or not (run.holding and run.task is self):
+            return send()
+        return run.retries.append(send)
+
+    def delay_on_commit(self, *arguments: Any, **options: Any) -> None:
+        """As in Celery's base class for Django, whose place this one takes."""
+        _on_commit(functools.partial(self.delay, *arguments, **options))
+
+    def apply_async_on_commit(self, *arguments: Any, **options: Any) -> None:
+        """The same for `apply_async`."""
+        _on_commit(functools.partial(self.apply_async, *arguments, **options))
+
+
+def _on_commit(send: Callable[[], object]) -> None:
+    from django.db import transaction
+
+    transaction.on_commit(send)
