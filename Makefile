@@ -8,7 +8,7 @@ EXTRAS := import tomllib; print(",".join(tomllib.load(open("pyproject.toml", "rb
 SERVERS = $(shell $(PYTHON) tests/support/programs.py)
 CONDA = micromamba create --yes --quiet --channel conda-forge --prefix
 
-.PHONY: demo test servers test-stomp8 lint clean relay crash-matrix simulate migration bench bench-growth soak
+.PHONY: demo test servers test-stomp8 lint clean relay tasks crash-matrix simulate migration bench bench-growth soak
 
 demo: $(VENV)/.demo
 	$(BIN)/pyxams demo
@@ -32,6 +32,11 @@ test-stomp8:
 # SEED=n repeats a run's choices.
 relay: $(VENV)/.postgresql
 	PYXAMS_RELAY=full $(BIN)/pytest -s tests/manager/test_relay.py $(ARGS)
+
+# Stock Celery workers run 2,000 exactly-once tasks through 50 kills and a broker restart, and 10,000 on each pool.
+# SEED=n repeats a run's choices.
+tasks: $(VENV)/.postgresql
+	PYXAMS_TASKS=full $(BIN)/pytest -qs tests/contrib/test_task_workers.py -k 'kills or pool_keeps' $(ARGS)
 
 # Every victim at every moment. Much of a cell is waiting, so more run at once than there are cores.
 # PROFILE=classic-managed, classic-jdbc or artemis-created runs it on that file of broker/.

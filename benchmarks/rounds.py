@@ -92,7 +92,7 @@ def _warm(runner: Runner, order: list[Contender], plan: Plan) -> None:
         elif who.label.startswith("pyxams"):
             paths.setdefault(who.transport, who)
     for who in paths.values() if plan.warm_up else ():
-        plain = replace(who, batch=1, lanes=1, delayed=False, tasks=1, pause=0.0)
+        plain = replace(who, batch=1, lanes=1, delayed=False, tasks=1, pause=0.0, backlog=False)
         _progress("warm-up", plain, runner.run(plain, plan.warm_up if who.java else plan.warm_up // 2))
 
 

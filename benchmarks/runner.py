@@ -49,6 +49,10 @@ class Runner:
 
     def run(self, who: Contender, count: int, *, profile: Path | None = None, watcher: Watcher | None = None) -> Run:
         """Time `count` messages. `profile` and `watcher`, which is given a process id, are for the first worker."""
+        if who.driver == "celery":
+            from benchmarks import celery_runs
+
+            return celery_runs.run(self.stage, who, count)
         *_, run = self.laps(who, count, profile=profile, watcher=watcher)
         assert run is not None
         return run

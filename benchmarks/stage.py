@@ -17,6 +17,7 @@ from pyxams.testing import Broker
 from pyxams.testing.ports import HOST
 from tests.support import outside
 from tests.support.postgresql import PostgreSQL
+from tests.support.redis import Redis
 
 SINK = "bench.out"
 _FILLER = "".join(random.Random(0).choices(string.ascii_letters, k=1014))
@@ -77,10 +78,21 @@ class Stage(contextlib.ExitStack):
         database.query(_TABLES)
         return database
 
+    @cached_property
+    def redis(self) -> Any:
+        """It syncs each write before it answers, as the broker does."""
+        server = Redis(appendonly="yes", appendfsync="always")
+        self.callback(server.close)
+        server.start()
+        return server
+
     def describe(self) -> dict[str, str]:
         facts = {**machine.describe(self.folder), "ActiveMQ": str(self._classic.version)}
         if "database" in vars(self):
             facts["PostgreSQL"] = self.database.query("show server_version")[0][0].split()[0]
+        if "redis" in vars(self):
+            with self.redis.client() as client:
+                facts["Redis"] = client.info()["redis_version"]
         return facts
 
     def url(self, transport: str, *, delayed: bool = False) -> str:

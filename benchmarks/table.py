@@ -23,6 +23,8 @@ class Contender:
     # Handlers at once on one event loop, and how long each waits.
     tasks: int = 1
     pause: float = 0.0
+    # Celery's worker finds its tasks waiting, and is not timed beside their sender.
+    backlog: bool = False
 
     @property
     def java(self) -> bool:
@@ -36,6 +38,7 @@ class Contender:
             f"{self.tasks} handlers" * (self.tasks > 1),
             f"waiting {self.pause * 1000:g} ms" * bool(self.pause),
             f"{DELAY * 1000:g} ms away" * self.delayed,
+            "backlog" * self.backlog,
             "tuned" * self.tuned,
         ]
         return ", ".join([self.label, *filter(None, notes)])
@@ -97,6 +100,11 @@ AIO = replace(LAST, label="pyxams.aio last resource, OpenWire", driver="aio")
 AIO_INBOX = replace(INBOX, label="pyxams.aio inbox, OpenWire", driver="aio")
 TUNED = replace(NARAYANA, tuned=True)
 TUNED_500, TUNED_FOUR = replace(TUNED, batch=500), replace(TUNED, lanes=4)
+CELERY = Contender("pyxams under Celery, OpenWire", "celery")
+CELERY_STOMP = Contender("pyxams under Celery, STOMP", "celery", "stomp")
+CELERY_REDIS = Contender("Celery on Redis", "celery", "redis")
+ONCE = Contender("pyxams exactly-once task, OpenWire", "celery", database=True, backlog=True)
+LATE = Contender("acks_late task on Redis", "celery", "redis", database=True, backlog=True)
 
 ROWS = {
     "inbox-outbox-openwire": Row("Inbox, OpenWire", INBOX, OUTBOX, target=1.1, steps=(1, 2)),
@@ -126,6 +134,15 @@ ROWS = {
     "aio-waiting-inbox": Row("200 that wait, inbox", _waiting(AIO_INBOX), replace(AIO_INBOX, tasks=200), target=0.8),
     "aio-crowd-last": Row("200 that wait to 1, PostgreSQL last", _waiting(AIO), AIO),
     "aio-crowd-inbox": Row("200 that wait to 1, inbox", _waiting(AIO_INBOX), AIO_INBOX),
+    "celery-openwire": Row("Plain tasks, sent and run, OpenWire", CELERY, CELERY_REDIS, target=0.8),
+    "celery-stomp": Row("Plain tasks, sent and run, STOMP", CELERY_STOMP, CELERY_REDIS, target=0.8),
+    "celery-backlog": Row(
+        "Plain tasks, a backlog, OpenWire",
+        replace(CELERY, backlog=True),
+        replace(CELERY_REDIS, backlog=True),
+        target=0.8,
+    ),
+    "celery-once": Row("A row and a follow-up task, exactly once", ONCE, LATE),
     "bare": Row("A client that only splices bytes", BARE, JAVA, steps=(2, 2)),
     "unsafe": Row("PostgreSQL last, OpenWire", LAST, UNSAFE),
     "outbox": Row("PostgreSQL last, OpenWire", LAST, OUTBOX),

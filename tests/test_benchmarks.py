@@ -40,6 +40,10 @@ def test_a_peer_with_a_way_of_its_own_passes_the_check(runner, row):
     assert runner.run(table.ROWS[row].peer, 3).messages == 3
 
 
+def test_celery_passes_the_check_on_either_broker(runner):
+    assert [runner.run(who, 3).messages for who in (table.ONCE, table.LATE)] == [3, 3]
+
+
 def test_the_time_to_an_output_is_taken_alone_and_under_load(runner):
     figures = latency.measure(runner, {table.INBOX: 200}, seconds=0.2)[table.INBOX.name]
     assert all(0 < each["p50_seconds"] <= each["p99_seconds"] for each in (figures["lone"], figures["half"]))

@@ -17,20 +17,21 @@ ROOT = Path(__file__).parents[2]
 
 
 @contextlib.contextmanager
-def running_worker(module, *arguments, log, **options):
-    command = [sys.executable, "-m", "celery", "-A", module, "worker", "-l", "INFO", *arguments]
+def running_worker(module, *arguments, log, quiet=False, **options):
+    """A `quiet` one logs no line for each task, and so does not say when it is ready."""
+    command = [sys.executable, "-m", "celery", "-A", module, "worker", "-l", "WARNING" if quiet else "INFO", *arguments]
     with (
         open(log, "w") as output,
         subprocess.Popen(command, stdout=output, stderr=output, start_new_session=True, **options) as process,
     ):
         try:
-            wait_for(lambda: " ready." in log.read_text() or process.poll() is not None, timeout=60)
+            wait_for(lambda: quiet or " ready." in log.read_text() or process.poll() is not None, timeout=60)
             assert process.poll() is None
             yield process
         finally:
             with contextlib.suppress(ProcessLookupError):
                 os.killpg(process.pid, signal.SIGKILL)
-            print(log.read_text())
+            print(log.read_text()[-5000:] if sys.exception() else "", end="")
 
 
 class Site:
