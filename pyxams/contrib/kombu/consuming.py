@@ -64,7 +64,7 @@ class Consuming:
     def basic_get(self, queue: str, no_ack: bool = False, **_: Any) -> Any:
         with self._working():
             held = self._held()
-            loan = next(filter(None, (source.fetch(held) for source in self._open_sources(queue))), None)
+            loan = next(filter(None, (source.fetch(held) for source in self._by_urgency(queue))), None)
             if loan is None and self._connection.exchanges.is_on_broker(queue):
                 # A subscription of its own, which that one message fills, so that it keeps no other from a rival.
                 single = SharedQueue(self._connection.transport, queue, 1, self._connection.note)
@@ -117,7 +117,7 @@ class Consuming:
             for source in {*self._shared.values(), *(loan.source for loan in self._loans.values())}:
                 if isinstance(source, SharedQueue) and self._connection.connected:
                     source.close()
-        for loan in reversed(self._loans.values()):
+        for loan in self._loans.values():
             if isinstance(loan.source, ExclusiveQueue):
                 loan.source.requeue(loan)
         self._loans.clear()
@@ -144,10 +144,19 @@ class Consuming:
     def _open_sources(self, queue: str) -> list[SharedQueue | ExclusiveQueue]:
         return [each for each in (self._connection.exchanges.private.get(queue), self._shared.get(queue)) if each]
 
+    def _by_urgency(self, queue: str) -> list[SharedQueue | ExclusiveQueue]:
+        sources = self._open_sources(queue)
+        if any(source.urgency() >= 0 for source in sources):
+            # Nobody need be reading the link while messages wait here, and a more urgent one may be in the socket.
+            self._connection.link.wait(lambda: False, 0)
+            self._connection.check()
+            sources.sort(key=lambda source: -source.urgency())
+        return sources
+
     def _next(self) -> tuple[_Consumer, Any] | None:
         full = 0 < self._limit <= len(self._loans)
         for tag, consumer in list(self._consumers.items()):
-            for source in () if full and not consumer.no_ack else self._open_sources(consumer.queue):
+            for source in () if full and not consumer.no_ack else self._by_urgency(consumer.queue):
                 if loan := source.take():
                     # Queues take turns.
                     self._consumers[tag] = self._consumers.pop(tag)

@@ -24,6 +24,7 @@ log = logging.getLogger("pyxams.kombu")
 _POLICY = RedeliveryPolicy()
 # The broker never says that a queue is empty. These are the seconds to wait when a browse shows nothing, and something.
 _GLANCE, _PATIENCE = 0.02, 1.0
+_TOPIC_WINDOW = 500
 
 
 @dataclass(slots=True, eq=False)
@@ -32,6 +33,8 @@ class Loan:
     delivery: Delivery
     envelope: Envelope
     redelivered: bool = False
+    # Its turn among those of its priority in a private queue, which a requeue gives back.
+    place: int = 0
 
 
 def queue_named(name: str) -> Queue:
@@ -66,6 +69,11 @@ class SharedQueue:
         self._order = itertools.count()
         interest = Interest(destination=queue_named(name), prefetch=prefetch)
         self._subscription = transport.subscribe(interest, self._arrive, transacted=False)
+
+    def urgency(self) -> int:
+        """The highest priority that is here, or -1."""
+        self._sift()
+        return -self._ready[0][0] if self._ready else -1
 
     def take(self) -> Loan | None:
         """The most urgent message that is here. With none, ask the broker for more."""
@@ -126,10 +134,13 @@ class SharedQueue:
             return loan
         return None
 
-    def _next(self) -> Delivery | None:
+    def _sift(self) -> None:
         while self._arrived:
             delivery = self._arrived.popleft()
             heapq.heappush(self._ready, (-delivery.message.priority, next(self._order), delivery))
+
+    def _next(self) -> Delivery | None:
+        self._sift()
         return heapq.heappop(self._ready)[2] if self._ready else None
 
     def _expect(self, held: Container[str]) -> bool:
@@ -152,13 +163,14 @@ class ExclusiveQueue:
         self._transport = transport
         self._stir = stir
         self._arrived: deque[Delivery] = deque()
-        self._ready: deque[Loan] = deque()
+        self._ready: list[tuple[int, int, Loan]] = []
+        self._order = itertools.count()
         self._subscriptions: dict[str, Subscription] = {}
 
     def bind(self, binding: QueueBinding) -> None:
         self._sift()
         if binding.exchange not in self._subscriptions:
-            interest = Interest(destination=topic_of(binding.exchange), prefetch=500)
+            interest = Interest(destination=topic_of(binding.exchange), prefetch=_TOPIC_WINDOW)
             self._subscriptions[binding.exchange] = self._transport.subscribe(interest, self._arrive, transacted=False)
         self.bindings.add(binding)
 
@@ -166,11 +178,15 @@ class ExclusiveQueue:
         self._sift()
         self.bindings.discard(binding)
 
-    def take(self) -> Loan | None:
-        if not self._ready:
+    def urgency(self) -> int:
+        # Sifting lets the broker send more, which must not pile up here behind a slow consumer.
+        if len(self._ready) < _TOPIC_WINDOW:
             self._sift()
-        while self._ready:
-            if not _has_expired((loan := self._ready.popleft()).delivery.message):
+        return -self._ready[0][0] if self._ready else -1
+
+    def take(self) -> Loan | None:
+        while self.urgency() >= 0:
+            if not _has_expired((loan := heapq.heappop(self._ready)[2]).delivery.message):
                 return loan
         return None
 
@@ -191,7 +207,7 @@ class ExclusiveQueue:
 
     def requeue(self, loan: Loan) -> None:
         loan.redelivered = True
-        self._ready.appendleft(loan)
+        self._shelve(loan)
 
     def reject(self, loan: Loan) -> None:
         """It was this queue's own copy, so it is dropped."""
@@ -217,4 +233,7 @@ class ExclusiveQueue:
                 log.warning("the private queue %r drops message %r: %s", self.name, delivery.message.id, error)
                 continue
             if any(each.exchange == envelope.exchange and each.matches(envelope.routing_key) for each in self.bindings):
-                self._ready.append(Loan(self, delivery, envelope))
+                self._shelve(Loan(self, delivery, envelope, place=next(self._order)))
+
+    def _shelve(self, loan: Loan) -> None:
+        heapq.heappush(self._ready, (-loan.delivery.message.priority, loan.place, loan))
