@@ -41,6 +41,18 @@ def test_a_message_keeps_its_payload_headers_and_properties(target, dial, queue)
     assert inbox[0].delivery_info.items() >= {"exchange": "", "routing_key": queue, "redelivered": False}.items()
 
 
+@pytest.mark.targets(CLASSIC[0])
+def test_only_a_property_that_amqp_lacks_is_left_behind_if_json_cannot_hold_it(target, dial, queue):
+    connection = dial(target)
+    for unfit in ({"headers": {"h": object()}}, {"correlation_id": object()}):
+        with pytest.raises(pyxams.UsageError, match="fit for JSON"):
+            publish(connection, queue, 1, **unfit)
+    publish(connection, queue, 2, stray=object(), region="EU")
+    inbox = Inbox(connection, queue)
+    assert inbox.fill(1) == [2]
+    assert inbox[0].properties["region"] == "EU" and "stray" not in inbox[0].properties
+
+
 def test_only_acknowledged_messages_are_gone_after_a_close(target, dial, queue):
     connection = dial(target)
     publish(connection, queue, *range(6))

@@ -6,6 +6,7 @@ The headers go in the body because they nest, and may be longer than a STOMP hea
 from dataclasses import dataclass, field
 from typing import Any
 
+from amqp import Message as AmqpMessage
 from kombu.utils import json
 
 from pyxams.errors import StorageError, UsageError
@@ -15,6 +16,7 @@ TYPE = "kombu"
 VERSION = 1
 REQUEUED = "kombuRequeued"
 _TRANSIENT = 1
+_STANDARD = frozenset(name for name, _ in AmqpMessage.PROPERTIES)
 _FIELDS = {
     "content_type": str | None,
     "content_encoding": str | None,
@@ -36,10 +38,13 @@ class Envelope:
     routing_key: str = ""
 
     def pack(self) -> bytes:
+        fields = {"version": VERSION} | {name: getattr(self, name) for name in _FIELDS}
         try:
-            head: str = json.dumps({"version": VERSION} | {name: getattr(self, name) for name in _FIELDS})
-        except (TypeError, ValueError) as error:
-            raise UsageError(f"the headers and properties of a message must be fit for JSON: {error}") from error
+            head = _dump(fields)
+        except UsageError:
+            # kombu makes a property of any keyword that `publish` does not know, and AMQP leaves those behind.
+            kept = {name: value for name, value in self.properties.items() if name in _STANDARD or _is_fit(value)}
+            head = _dump(fields | {"properties": kept})
         return head.encode() + b"\n" + self.payload
 
     def send_options(self) -> dict[str, Any]:
@@ -72,6 +77,21 @@ def unpack(message: Message) -> Envelope:
     if not all(name in fields and isinstance(fields[name], kind) for name, kind in _FIELDS.items()):
         raise StorageError("its kombu envelope is damaged")
     return Envelope(payload=payload, **{name: fields[name] for name in _FIELDS})
+
+
+def _dump(value: object) -> str:
+    try:
+        return str(json.dumps(value))
+    except (TypeError, ValueError) as error:
+        raise UsageError(f"the headers and properties of a message must be fit for JSON: {error}") from error
+
+
+def _is_fit(value: object) -> bool:
+    try:
+        _dump(value)
+    except UsageError:
+        return False
+    return True
 
 
 def _foreign(message: Message, body: str | bytes) -> Envelope:
