@@ -51,9 +51,12 @@ def make_app(name, resources, log, backend=None):
         return time.time()
 
     @task
-    def killer(self):
+    def killer(self, path):
         record("killer")
-        os.kill(os.getpid(), signal.SIGKILL)
+        with open(path, "ab", buffering=0) as deaths:
+            if deaths.tell() < 6:
+                deaths.write(b".")
+                os.kill(os.getpid(), signal.SIGKILL)
 
     @app.task(base=ExactlyOnceTask, manager=tm, shared=False, lazy=False, keep=1)
     def brief():

@@ -1,12 +1,17 @@
-"""The page and the example, run as they say."""
+"""The pages and the example, run as they say."""
 
 import os
 import re
 import subprocess
 import sys
 
+import pytest
+
+from pyxams.contrib.celery._table import KINDS
 from tests.contrib.celery_kit import ROOT, close_app, running_worker
 from tests.contrib.kombu_kit import stored
+from tests.support.pages import blocks
+from tests.support.waiting import wait_for
 
 
 def test_the_page_runs_from_top_to_bottom(classic6, unique, tmp_path, monkeypatch, capsys):
@@ -35,3 +40,23 @@ def test_the_example_runs_from_a_wheel(classic6, queue, installed, tmp_path):
     assert (again.returncode, "was never sent" in again.stderr) == (1, True)
     assert log.read_text().count("] received") == 1
     assert stored(classic6, queue) == []
+
+
+def test_the_page_of_exactly_once_tasks_runs_on_a_stock_worker(make_shop, programs):
+    shop = make_shop("postgresql_stock", transport="openwire")
+    [program] = blocks("docs/tasks.md")
+    places = {"tcp://localhost:61616": shop.target.url, "postgresql:///shop": shop.db.url, "orders": shop.orders}
+    for shown, real in {**places, "billing": shop.name}.items():
+        program = program.replace(f'"{shown}"', f'"{real}"')
+    (programs.folder / "page.py").write_text(program)
+    programs.source("from page import bill; [bill.apply_async(['a'], task_id='same') for _ in range(2)]")
+    with running_worker("page", log=(log := programs.folder / "log"), cwd=programs.folder, env=programs.environment):
+        wait_for(lambda: log.read_text().count("succeeded") == 3)
+    assert (shop.rows(), log.read_text().count("receipt for")) == (["a"], 1)
+
+
+@pytest.mark.parametrize(("place", "kind"), [(0, "postgresql"), (1, "mysql")])
+def test_its_table_is_the_one_that_a_worker_makes(place, kind):
+    text = blocks("docs/tasks.md", "sql")[place]
+    statements = [" ".join(each.split()) for each in text.partition("\n")[2].split(";")[:-1]]
+    assert statements == list(KINDS[kind].definition)

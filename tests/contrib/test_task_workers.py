@@ -8,12 +8,14 @@ import signal
 import subprocess
 import sys
 import time
+from pathlib import Path
 
 import psutil
 import pytest
 from celery import chord
 from celery.exceptions import SoftTimeLimitExceeded, TimeLimitExceeded
 
+from pyxams.cli import main
 from tests.contrib.celery_kit import ROOT, close_app, running_worker
 from tests.contrib.kombu_kit import stored
 from tests.contrib.tasks_app import make_app
@@ -72,6 +74,7 @@ def test_canvas_retries_limits_and_deaths_on_a_prefork_worker(make_shop, redis, 
         chained = (add.s(1, 2, trap="before mq.commit") | add.s(10, trap="after mq.prepare") | add.s(100)).delay()
         corded = chord([add.s(20, trap="after mq.commit"), add.s(30)])(add.s())
         retried = patient.delay()
+        firm.jobs["killer"].delay(fatal := str(tmp_path / "fatal"))
         soft = bill.apply_async(["soft", 30], soft_time_limit=0.5)
         hard = bill.apply_async(["hard", 30], time_limit=1)
         assert (chained.get(PATIENCE), corded.get(PATIENCE)) == (113, 50)
@@ -82,7 +85,11 @@ def test_canvas_retries_limits_and_deaths_on_a_prefork_worker(make_shop, redis, 
         )
         brief.delay().get(PATIENCE)
         wait_for(lambda: not firm.shop.db.query("select from pyxams_tasks where task like '%brief'"))
-        assert firm.effects() == twice([3, 13, 113, 20, 30, 50, "try 2"])
+        wait_for(lambda: "its process died 5 times" in (tmp_path / "1.log").read_text(), PATIENCE)
+        assert Path(fatal).read_text() == "." * 6
+        retry = ["dead", "retry", firm.shop.target.url, "--queue", firm.shop.name, "--yes"]
+        wait_for(lambda: main(retry) == 0 and "killer" in firm.shop.rows())
+        assert firm.effects() == twice([3, 13, 113, 20, 30, 50, "try 2", "killer"])
         firm.stop(worker)
         assert stored(firm.shop.target.broker, firm.shop.name) == []
 

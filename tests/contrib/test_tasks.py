@@ -17,6 +17,7 @@ from sqlalchemy.orm import Session
 import pyxams
 from pyxams.contrib.celery import ExactlyOnceTask, _run
 from pyxams.contrib.celery._home import Home
+from pyxams.contrib.celery._table import KINDS
 from pyxams.contrib.sqlalchemy import create_engine
 from tests.contrib.celery_kit import close_app
 from tests.contrib.deliveries import Office, once
@@ -90,10 +91,10 @@ def test_a_failure_has_no_effects_and_is_final(office):
     def bill(self):
         office.bill("a")
         if len(office.runs) == 1:
-            raise KeyError("postgresql://ann:hunter22@db", 7)
+            raise KeyError({"at": ["postgresql://ann:hunter22@db", object()]}, {"total": [7.5]})
 
     first, again = office.deliver(bill), office.deliver(bill, again=True)
-    assert (first[0], again[0], type(again[1]), again[1].args[1]) == ("FAILURE", "FAILURE", KeyError, 7)
+    assert (first[0], again[0], type(again[1]), again[1].args[1]) == ("FAILURE", "FAILURE", KeyError, {"total": [7.5]})
     assert (office.runs, office.effects(), office.outcomes()) == (["a"], NOTHING, ["failed"])
     assert "hunter22" not in str(office.shop.db.query("select * from pyxams_tasks"))
 
@@ -407,3 +408,19 @@ def test_behind_a_pooler_and_at_the_strictest_level(make_shop, new_pgbouncer):
     rows, invoices, tasks = office.effects()
     close_app(office.app)
     assert (rows, invoices, sorted(tasks)) == once("a", "b")
+
+
+@on_postgresql
+def test_a_user_who_may_not_make_the_table_is_told_and_can_use_one_that_is_there(office, unique):
+    db, user = office.shop.db, unique("user")
+    db.query(f"create role {user} login; revoke create on schema public from public")
+    db.query(f"grant all on invoices to {user}")
+    tm = office.shop.manager({"db": db.url.replace("postgres@", f"{user}@"), "mq": None})
+    bill = office.task(lambda self: insert(tm.connection("db"), "a"), manager=tm)
+    for sql in (";".join(KINDS["postgresql"].definition), f"grant all on pyxams_tasks to {user}"):
+        assert "cannot keep the table pyxams_tasks" in office.deliver(bill)[1].reason
+        db.query(sql)
+    with office.tm, office.tm.transaction():
+        office.bill("first")
+    db.query(f"grant all on all tables in schema public to {user}")
+    assert (office.deliver(bill)[0], office.shop.rows()) == ("SUCCESS", ["a", "first"])

@@ -1,4 +1,4 @@
-"""A database of any kind, with the sample of an inbox in it."""
+"""A database of any kind, with a sample of our tables in it."""
 
 import contextlib
 import sqlite3
@@ -16,9 +16,9 @@ class File:
             return connection.execute(sql).fetchall()
 
 
-def restore(request, kind):
+def restore(request, kind, folder="inbox"):
     store = File(request.getfixturevalue("tmp_path") / "shop.db") if kind == "sqlite" else request.getfixturevalue(kind)
-    sample = Path(__file__).parent / "inbox" / f"1.{kind.replace('mariadb', 'mysql')}.sql"
+    sample = Path(__file__).parent / folder / f"1.{kind.replace('mariadb', 'mysql')}.sql"
     for statement in sample.read_text().splitlines():
         store.query(statement)
     return store

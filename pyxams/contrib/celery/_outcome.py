@@ -26,10 +26,8 @@ def to_row(outcome: TaskOutcome, task: Any) -> TaskRow:
     kind, value = outcome
     backend = task.backend
     if kind == FAILED:
-        error = backend.prepare_exception(value, "json")
-        # As for a backend with JSON, an argument that is no plain value becomes text.
-        error["exc_message"] = [each if isinstance(each, int | None) else _text(each) for each in value.args]
-        return TaskRow(kind, json.dumps(error))
+        error = {"exc_type": type(value).__qualname__, "exc_module": type(value).__module__}
+        return TaskRow(kind, json.dumps(error | {"exc_message": _plain(value.args)}))
     if kind != DONE or value is None:
         return TaskRow(kind, "")
     try:
@@ -58,7 +56,14 @@ def from_row(row: TaskRow, task: Any) -> TaskOutcome:
     return TaskOutcome(kind, serialization.loads(data, stored["type"], stored["encoding"], accept=accepted))
 
 
-def _text(value: object) -> str:
+def _plain(value: object, depth: int = 5) -> Any:
+    """With no password, and with text for whatever JSON lacks."""
+    if isinstance(value, int | float | None):
+        return value
+    if depth and isinstance(value, list | tuple):
+        return [_plain(each, depth - 1) for each in value[:1000]]
+    if depth and isinstance(value, dict):
+        return {_plain(key, 0): _plain(each, depth - 1) for key, each in value.items()}
     try:
         return secrecy.scrub(str(value)[:20_000])
     except Exception:
