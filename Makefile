@@ -36,7 +36,7 @@ relay: $(VENV)/.postgresql
 # Stock Celery workers run 2,000 exactly-once tasks through 50 kills and a broker restart, and 10,000 on each pool.
 # SEED=n repeats a run's choices.
 tasks: $(VENV)/.postgresql
-	PYXAMS_TASKS=full $(BIN)/pytest -qs tests/contrib/test_task_workers.py -k 'kills or pool_keeps' $(ARGS)
+	PYXAMS_TASKS=full $(BIN)/pytest -qs tests/contrib/test_task_workers.py -k 'kills or pool_keeps or cold' $(ARGS)
 
 # Every victim at every moment. Much of a cell is waiting, so more run at once than there are cores.
 # PROFILE=classic-managed, classic-jdbc or artemis-created runs it on that file of broker/.

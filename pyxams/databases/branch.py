@@ -80,6 +80,8 @@ class DatabaseBranch:
         self._timeout = timeout
         self._working = threading.RLock()
         self.last_error: BaseException | None = None
+        # The same, but no rollback to a savepoint clears it.
+        self.latest_error: BaseException | None = None
         self._saved_after_failure = False
         self._interrupted = self._stopped = self._mentioned_settings = False
         self._savepoints = 0
@@ -137,7 +139,7 @@ class DatabaseBranch:
     def note(self, error: BaseException) -> None:
         # Later statements only say that the transaction has failed.
         if getattr(error, "sqlstate", None) != "25P02":
-            self.last_error = error
+            self.last_error = self.latest_error = error
         # PostgreSQL keeps track itself, and knows of savepoints that we do not see.
         if self.failure is None and not self.link.has_failed():
             self.failure = error

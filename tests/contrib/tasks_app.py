@@ -1,6 +1,7 @@
 """An application of exactly-once tasks, for stock workers to run."""
 
 import json
+import logging
 import os
 import signal
 import time
@@ -32,14 +33,17 @@ def make_app(name, resources, log, backend=None):
     @task
     def bill(self, body, pause=0):
         record(body)
-        time.sleep(pause)
+        logging.getLogger(__name__).warning("billing %s", body)
+        time.sleep(0 if body == "once slow" and self.request.delivery_info["redelivered"] else pause)
         return body
 
     @task
     def add(self, first, second=0, trap=None):
         total = sum(first) if isinstance(first, list) else first + second
         record(total)
-        if trap and not self.request.delivery_info["redelivered"]:
+        if trap == "before the count" and not self.request.delivery_info["redelivered"]:
+            self.backend.on_chord_part_return = lambda *_: os.kill(os.getpid(), signal.SIGKILL)
+        elif trap and not self.request.delivery_info["redelivered"]:
             set_trap(trap, signal.SIGKILL)
         return total
 

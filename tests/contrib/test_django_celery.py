@@ -8,14 +8,14 @@ import pytest
 from celery.contrib.django.task import DjangoTask
 from django.conf import settings
 from django.core.management import call_command
-from django.db import IntegrityError, transaction
+from django.db import IntegrityError, connection, transaction
 
 import pyxams
 from pyxams.contrib.celery import _table
 from pyxams.contrib.django import atomic, manager
 from tests.contrib.celery_kit import close_app, running_worker
 from tests.contrib.deliveries import Office, follow_up
-from tests.contrib.django_kit import NOTHING, Invoice, bill, both, example_project, on_both, shop  # noqa: F401
+from tests.contrib.django_kit import NOTHING, Invoice, bill, both, example_project, on_both, on_postgresql, shop  # noqa: F401
 from tests.contrib.kombu_kit import stored
 from tests.manager.shop import ROOT
 from tests.support.proxy import Proxy
@@ -122,6 +122,17 @@ def test_an_exactly_once_task_runs_in_atomic(office):
         assert type(office.deliver(work, "undone", id="undone")[1]) is pyxams.CannotCommitError
     assert (heard, sent(office), office.shop.settled()) == (["a"], ["a"], both("a"))
     assert office.outcomes() == ["done", "failed", "failed"]
+
+
+@on_postgresql
+def test_a_deadlock_in_a_nested_block_is_not_the_tasks_failure(office):
+    @office.task
+    def work(self):
+        with transaction.atomic():
+            connection.cursor().execute("do $$ begin raise deadlock_detected; end $$")
+
+    state, reject = office.deliver(work)
+    assert (state, reject.requeue, office.outcomes()) == ("REJECTED", True, [])
 
 
 @on_both

@@ -72,7 +72,7 @@ def test_canvas_retries_limits_and_deaths_on_a_prefork_worker(make_shop, redis, 
         bill, add, patient, brief = (firm.jobs[name] for name in ("bill", "add", "patient", "brief"))
         worker, began = firm.worker("--concurrency", "3"), time.time()
         chained = (add.s(1, 2, trap="before mq.commit") | add.s(10, trap="after mq.prepare") | add.s(100)).delay()
-        corded = chord([add.s(20, trap="after mq.commit"), add.s(30)])(add.s())
+        corded = chord([add.s(20, trap="after mq.commit"), add.s(30, trap="before the count")])(add.s())
         retried = patient.delay()
         firm.jobs["killer"].delay(fatal := str(tmp_path / "fatal"))
         soft = bill.apply_async(["soft", 30], soft_time_limit=0.5)
@@ -92,6 +92,19 @@ def test_canvas_retries_limits_and_deaths_on_a_prefork_worker(make_shop, redis, 
         assert firm.effects() == twice([3, 13, 113, 20, 30, 50, "try 2", "killer"])
         firm.stop(worker)
         assert stored(firm.shop.target.broker, firm.shop.name) == []
+
+
+@pytest.mark.parametrize("pool", ["gevent", "solo", *["prefork", "threads"] * FULL])
+def test_a_cold_shutdown_leaves_the_running_task_for_the_next_worker(make_shop, tmp_path, pool):
+    with Firm(make_shop("postgresql_stock", transport="openwire"), tmp_path) as firm:
+        firm.jobs["bill"].delay("once slow", 3)
+        worker = firm.worker("--pool", pool, "--concurrency", "1")
+        wait_for(lambda: "billing once slow" in (tmp_path / "1.log").read_text())
+        worker.send_signal(signal.SIGQUIT)
+        worker.wait(PATIENCE)
+        firm.worker("--pool", "solo")
+        wait_for(firm.count)
+        assert firm.effects() == twice(["once slow"])
 
 
 def test_a_worker_with_no_task_finishes_what_a_dead_one_left(make_shop, tmp_path):

@@ -5,8 +5,10 @@ import contextlib
 import datetime
 import decimal
 import signal
+import sqlite3
 import threading
 import time
+import unittest.mock
 
 import pytest
 from celery import Task, chord, group
@@ -109,8 +111,7 @@ def test_a_retry_is_sent_once_with_its_countdown(office, how):
                 raise KeyError
             self.retry(countdown=60, throw=how == "raised")
 
-    state = "SUCCESS" if how == "quiet" else "RETRY"
-    assert [office.deliver(bill)[0] for _ in range(2)] == [state, state]
+    assert [office.deliver(bill)[0] for _ in range(2)] == (["SUCCESS"] * 2 if how == "quiet" else ["RETRY", "IGNORED"])
     [headers] = [headers for name, _, headers, _ in office.sent() if name == bill.name]
     assert (headers["id"], headers["retries"]) == (f"{office.shop.name}-one", 1)
     assert 30 < datetime.datetime.fromisoformat(headers["eta"]).timestamp() - time.time() <= 60
@@ -251,10 +252,59 @@ def test_a_soft_time_limit_is_a_failure_even_in_a_statement(office):
     assert (state, type(error), office.effects()) == ("FAILURE", SoftTimeLimitExceeded, NOTHING)
 
 
-def test_nothing_commits_in_the_last_tenth_of_a_hard_time_limit(office):
-    bill = office.task(lambda self: office.bill("a") or time.sleep(0.95), time_limit=100)
+@pytest.mark.parametrize("before", [0, 0.95])
+def test_nothing_commits_in_the_last_tenth_of_a_hard_time_limit(office, before):
+    slow_start = {"before_start": lambda *_: time.sleep(before), "time_limit": 100}
+    bill = office.task(lambda self: office.bill("a") or time.sleep(0.95 - before), **slow_start)
     state, error = office.deliver(bill, timelimit=[1, None])
-    assert (state, "0.9 s" in str(error), office.effects()) == ("FAILURE", True, NOTHING)
+    assert (state, "time limit" in str(error), office.effects()) == ("FAILURE", True, NOTHING)
+
+
+def test_the_trouble_of_a_server_outside_the_transaction_is_the_tasks_own(office):
+    @office.task
+    def bill(self, mode):
+        office.bill("a")
+        with contextlib.closing(sqlite3.connect(f"file:{office.shop.db.path}?mode={mode}", 0, uri=True)) as other:
+            insert(other, "b")
+
+    for mode, said in (("ro", "readonly"), ("rw", "locked")):
+        state, error = office.deliver(bill, mode, id=mode)
+        assert (state, said in str(error)) == ("FAILURE", True)
+    assert office.effects() == NOTHING
+
+
+def test_a_result_backend_that_is_down_makes_no_failure_of_a_commit(office, monkeypatch):
+    bill, backend = office.task(lambda self: office.bill("a") or "done"), office.app.backend
+    counted = []
+    monkeypatch.setattr(backend, "on_chord_part_return", lambda request, *outcome: counted.append(outcome))
+    with monkeypatch.context() as patch:
+        patch.setattr(backend, "set", unittest.mock.Mock(side_effect=ConnectionResetError))
+        assert is_requeued(office.deliver(bill, chord={"task": "body"}))
+    assert office.deliver(bill, chord={"task": "body"}) == ("SUCCESS", "done")
+    assert (bill.AsyncResult(f"{office.shop.name}-one").result, counted) == ("done", [("SUCCESS", "done")])
+    assert office.effects() == once("a")
+
+
+def test_a_stored_result_that_cannot_be_read_does_not_bring_its_task_back(office, caplog):
+    bill = office.task(lambda self: office.bill("a") or {"__type__": "Gone", "__value__": 1}, ignore_result=True)
+    assert [office.deliver(bill)[0] for _ in range(2)] == ["SUCCESS", "IGNORED"]
+    assert ("cannot be read" in caplog.text, office.effects()) == (True, once("a"))
+
+
+def test_an_exactly_once_errback_takes_effect_once(office):
+    @office.task(bind=False)
+    def refund(request, error, traceback, body):
+        insert(office.tm.connection("db"), body)
+
+    @office.app.task(shared=False, lazy=False)
+    def queued(id):
+        pass
+
+    bill = office.task(lambda self: 1 / 0)
+    for id in ("one", "one", "two"):
+        assert office.deliver(bill, id=id, errbacks=[refund.s("a"), refund.s("b"), queued.s()])[0] == "FAILURE"
+    first, again, other = (headers["id"] for _, _, headers, _ in office.sent())
+    assert (office.shop.rows(), first == again != other) == (["a", "a", "b", "b"], True)
 
 
 @on_postgresql

@@ -28,7 +28,7 @@ def test_each_outcome_is_given_again_and_a_newer_table_is_refused(request, kind,
 
         assert (deliver("result"), deliver("nothing")) == ({"total": decimal.Decimal("1.10"), "text": "é"}, None)
         assert repr(deliver("failed")) == "('FAILURE', KeyError('no total', 7))"
-        assert (deliver("retried")[0], deliver("ignored")[0], deliver("new")) == ("RETRY", "IGNORED", None)
+        assert (deliver("retried")[0], deliver("ignored")[0], deliver("new")) == ("IGNORED", "IGNORED", None)
         store.query("update pyxams_tasks set version = 2 where id = 'format'")
         tm.close()
         state, reject = deliver("later")

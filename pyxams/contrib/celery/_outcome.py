@@ -5,7 +5,7 @@ import json
 from typing import Any, NamedTuple
 
 from celery.backends.base import DisabledBackend
-from celery.exceptions import Ignore, Retry
+from celery.exceptions import Ignore
 from kombu import serialization
 from kombu.exceptions import EncodeError
 
@@ -42,10 +42,9 @@ def to_row(outcome: TaskOutcome, task: Any) -> TaskRow:
 
 def from_row(row: TaskRow, task: Any) -> TaskOutcome:
     kind, backend = row.outcome, task.backend
-    if kind == RETRIED:
-        return TaskOutcome(kind, Retry("an earlier delivery has sent the retry"))
-    if kind == IGNORED:
-        return TaskOutcome(kind, Ignore())
+    if kind in (RETRIED, IGNORED):
+        # The state in the result backend is a later run's by now.
+        return TaskOutcome(IGNORED, Ignore())
     if not row.result:
         return TaskOutcome(kind, None)
     stored = json.loads(row.result)

@@ -11,20 +11,19 @@ import time
 from collections.abc import Callable
 from typing import Any
 
-from celery import signature
-from celery.exceptions import Ignore, Reject, Retry, SoftTimeLimitExceeded
+from celery.exceptions import Ignore, Reject, Retry, SecurityError
+from kombu.exceptions import SerializationError
 
 from pyxams import secrecy
 from pyxams.calls import ran
 from pyxams.client.failures import Verdict
 from pyxams.client.outages import Outage
-from pyxams.client.troubles import Trouble
-from pyxams.contrib.celery import _outcome
+from pyxams.contrib.celery import _faults, _outcome, _sequel, _worker
 from pyxams.contrib.celery._home import Home
 from pyxams.contrib.celery._outcome import TaskOutcome
 from pyxams.contrib.celery._suspects import KillerError, Suspect
 from pyxams.contrib.celery._table import DONE, FAILED, IGNORED, RETRIED, Attempt
-from pyxams.errors import CannotCommitError, Error, HeuristicError, TransactionStateError, causes
+from pyxams.errors import CannotCommitError, Error, TransactionStateError
 from pyxams.manager.commit.states import Status
 from pyxams.manager.transactions import enlisting
 from pyxams.manager.transactions.managed import Level, ManagedTransaction
@@ -40,42 +39,46 @@ class _UnclaimedError(Error):
 
 
 class TaskRun:
-    def __init__(self, task: Any, home: Home, body: Callable[[], Any], timeout: float) -> None:
+    def __init__(self, task: Any, home: Home, attempt: Attempt, body: Callable[[], Any]) -> None:
         self.task = task
         self.request = request = task.request
         # Each sends a retry that the task has asked for. While `holding`, a send goes here.
         self.retries: list[Callable[[], object]] = []
         self.holding = False
         self._home = home
+        self._attempt = attempt
         self._body = body
-        self._timeout = timeout
-        self._attempt = Attempt(task.name, str(request.id), request.retries or 0, request.replaced_task_nesting or 0)
+        # Otherwise it has a caller, and no queue to go back to.
+        self._is_delivered = not (request.is_eager or request.called_directly)
+        self._timeout, self._deadline = _worker.times_of(task, home)
         self._managed: ManagedTransaction | None = None
         self._finished = False
 
     def perform(self) -> Any:
         """Return or raise as the task did in the delivery that counts."""
-        request = self.request
         try:
             kind, value = self._settle()
+            if kind == DONE and self._is_delivered:
+                _sequel.report_success(self.task, self.request, value)
         except Reject:
             raise
         except KillerError as error:
             raise Reject(str(error), requeue=False) from None
-        except Exception as error:
-            if request.is_eager:
+        except BaseException as error:
+            # The gevent pool ends a task so, and would then acknowledge it.
+            if not (self._is_delivered and (isinstance(error, Exception) or type(error).__name__ == "GreenletExit")):
                 raise
-            # A soft time limit may end the pause.
-            with contextlib.suppress(Exception):
-                _outage.ride_out(error)
+            if isinstance(error, Exception):
+                # A soft time limit may end the pause.
+                with contextlib.suppress(Exception):
+                    _outage.ride_out(error)
             raise Reject(secrecy.scrub(f"{type(error).__name__}: {error}"), requeue=True) from None
         _outage.end()
-        if kind != DONE:
-            raise value
-        if not request.is_eager:
-            # They were sent in the transaction, and a later error of Celery's is not the task's.
-            request.callbacks = request.chain = request.errbacks = None
-        return value
+        if kind == DONE:
+            return value
+        if self._is_delivered:
+            _sequel.number_errbacks(self.request, self._attempt)
+        raise value
 
     def _settle(self) -> TaskOutcome:
         self._table = self._home.table()
@@ -127,14 +130,21 @@ class TaskRun:
         if row is None:
             return None
         logger.info("task %s[%r] has run before, and is %s", self.task.name, self.request.id, row.outcome)
-        return _outcome.from_row(row, self.task)
+        try:
+            return _outcome.from_row(row, self.task)
+        except (SerializationError, SecurityError) as error:
+            logger.error("task %s[%r] has a result that cannot be read: %s", self.task.name, self.request.id, error)
+            return TaskOutcome(IGNORED, Ignore())
 
     def _work(self) -> TaskOutcome:
         try:
-            return TaskOutcome(DONE, ran(self._body(), "the task"))
+            outcome = TaskOutcome(DONE, ran(self._body(), "the task"))
         except Ignore as ignore:
             # As `replace` raises, once it has sent the replacement.
-            return TaskOutcome(IGNORED, ignore)
+            outcome = TaskOutcome(IGNORED, ignore)
+        if time.monotonic() > self._deadline:
+            raise CannotCommitError("the task rolls back, since it is at its time limit")
+        return outcome
 
     def _decide(self, find: Callable[[], TaskOutcome]) -> TaskOutcome:
         """Claim the row, and commit it with the outcome and with whatever follows from that."""
@@ -170,35 +180,21 @@ class TaskRun:
             raise TransactionStateError("an exactly-once task commits by returning, and not before")
 
     def _send_what_follows(self, outcome: TaskOutcome) -> None:
-        request, app = self.request, self.task.app
         for send in self.retries:
             send()
-        if outcome.kind != DONE or request.is_eager:
-            return
-        priority = (request.delivery_info or {}).get("priority") if app.conf.task_inherit_parent_priority else None
-        options = {"parent_id": request.id, "root_id": request.root_id or request.id, "priority": priority}
-        for each in request.callbacks or ():
-            signature(each, app=app).apply_async((outcome.value,), **options)
-        if request.chain:
-            *later, following = request.chain
-            signature(following, app=app).apply_async((outcome.value,), chain=later, **options)
+        if outcome.kind == DONE and self._is_delivered:
+            _sequel.send_next(self.task, self.request, outcome.value)
 
     def _judge(self, error: Exception, suspect: Suspect) -> TaskOutcome:
         """Raises if the failure is not the task's own."""
         if isinstance(error, Retry):
-            if self.request.is_eager:
+            if not self._is_delivered:
                 raise error
             return TaskOutcome(RETRIED, error)
-        managed = self._managed
-        assert managed is not None
-        managed.note_outages()
-        blame = managed.blame.blame_on(error)
-        # A server outside the transaction is the task's to retry, as with any other task.
-        blame.troubles.discard(Trouble.ELSEWHERE)
-        if blame.misuse is None and not any(isinstance(each, SoftTimeLimitExceeded) for each in causes(error)):
-            suspect.has_struck = blame.fault() is Verdict.FATAL
-            if blame.is_nobodys or isinstance(error, HeuristicError) or managed.may_have_waited_for_recovery():
-                raise error
+        assert self._managed is not None
+        if (verdict := _faults.verdict_on(error, self._managed)) is not Verdict.MESSAGE:
+            suspect.has_struck = verdict is Verdict.FATAL
+            raise error
         return TaskOutcome(FAILED, error)
 
 

@@ -1,18 +1,21 @@
 """The base class, and which calls of a task are deliveries."""
 
 import functools
+import hashlib
 import weakref
 from collections.abc import Callable
 from contextvars import ContextVar
 from typing import Any
 
 from celery import Task
+from celery.app.task import Context
 from celery.exceptions import Ignore
 
 from pyxams.calls import ran
 from pyxams.contrib.celery import _worker
 from pyxams.contrib.celery._home import Home
 from pyxams.contrib.celery._run import TaskRun
+from pyxams.contrib.celery._table import Attempt
 from pyxams.errors import UsageError
 from pyxams.manager.config.settings import at, seconds
 from pyxams.manager.manager import TransactionManager
@@ -31,13 +34,11 @@ def _in_transaction(call: Callable[..., Any]) -> Callable[..., Any]:
         body, request = functools.partial(call, task, *arguments, **options), task.request
         if (run := _running.get()) is not None and run.task is task and run.request is request:
             return body()
-        is_delivery = not request.called_directly and request not in _taken
-        home = Home(task)
-        if is_delivery:
-            _taken.add(request)
-        if not is_delivery or (request.is_eager and (home.database is None or home.tm.current())):
+        home, attempt = Home(task), _attempt_of(task, arguments, options)
+        has_caller = request.is_eager or request.called_directly
+        if attempt is None or (has_caller and (home.database is None or home.tm.current())):
             return _call_plainly(home, body)
-        token = _running.set(run := TaskRun(task, home, body, _worker.timeout_of(task, home)))
+        token = _running.set(run := TaskRun(task, home, attempt, body))
         try:
             return run.perform()
         finally:
@@ -47,8 +48,23 @@ def _in_transaction(call: Callable[..., Any]) -> Callable[..., Any]:
     return wrapped
 
 
+def _attempt_of(task: Any, arguments: tuple[Any, ...], options: dict[str, Any]) -> Attempt | None:
+    """None for a plain call, which nothing repeats."""
+    request, name = task.request, task.name
+    if not request.called_directly:
+        if request in _taken:
+            return None
+        _taken.add(request)
+    elif len(arguments) > 2 and isinstance(arguments[0], Context) and isinstance(arguments[1], BaseException):
+        # An errback, which Celery calls for each delivery of the task that failed.
+        request, rest = arguments[0], ascii((arguments[3:], sorted(options.items())))
+        name += f" as errback {hashlib.sha256(rest.encode()).hexdigest()[:16]}"
+    else:
+        return None
+    return Attempt(name, str(request.id), request.retries or 0, request.replaced_task_nesting or 0)
+
+
 def _call_plainly(home: Home, body: Callable[[], Any]) -> Any:
-    """Nothing delivers it again, so it has no row."""
     with home.transaction(None):
         try:
             return ran(body(), "the task")
@@ -70,6 +86,7 @@ class ExactlyOnceTask(Task):  # type: ignore[misc]
 
     acks_late = reject_on_worker_lost = True
     retry_on_worker_lost = False
+    Request = "pyxams.contrib.celery._sequel:TaskRequest"
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)

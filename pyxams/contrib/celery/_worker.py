@@ -1,6 +1,9 @@
 """What a worker does for its exactly-once tasks: check them at start, recover, prune, and close."""
 
+import math
 import threading
+import time
+import weakref
 from typing import Any
 
 from celery import bootsteps, signals
@@ -17,12 +20,15 @@ _PRUNE_EVERY = 60.0
 # The seconds by which a transaction's timeout comes before the hard time limit, at the most.
 _MARGIN = 1.0
 
+# By request. Celery's clock runs from before `before_start`.
+_started: "weakref.WeakKeyDictionary[Any, float]" = weakref.WeakKeyDictionary()
+
 
 class _Housekeeper(bootsteps.StartStopStep):  # type: ignore[misc]
     """It works in the processes that run tasks. A prefork pool's parent opens no manager."""
 
     requires = ("celery.worker.components:Pool",)
-    base: Any
+    base: Any = ()
     # The worker's own, which a forked child inherits.
     limits: tuple[float | None, float | None] = (None, None)
 
@@ -94,10 +100,17 @@ def serve(app: Any, base: type) -> None:
     app.steps["worker"].add(_Housekeeper)
 
 
-def timeout_of(task: Any, home: Home) -> float:
-    """So that no commit begins just as the process is to be killed."""
+@signals.task_prerun.connect  # type: ignore[untyped-decorator]
+def _note_start(sender: Any, **_: Any) -> None:
+    if isinstance(sender, _Housekeeper.base):
+        _started[sender.request] = time.monotonic()
+
+
+def times_of(task: Any, home: Home) -> tuple[float, float]:
+    """Its transactions' timeout, and a deadline, so that no commit begins just as the process is to be killed."""
     hard, soft = task.request.timelimit or (None, None)
     if hard := hard or task.time_limit or _Housekeeper.limits[0]:
-        return float(hard - min(_MARGIN, hard / 10))
+        timeout = hard - min(_MARGIN, hard / 10)
+        return timeout, _started.get(task.request, math.inf) + timeout
     soft = soft or task.soft_time_limit or _Housekeeper.limits[1]
-    return max(home.settings.timeout, soft + _MARGIN if soft else 0.0)
+    return max(home.settings.timeout, soft + _MARGIN if soft else 0.0), math.inf
