@@ -158,7 +158,7 @@ class SqliteLink(DatabaseLink):
                 code = getattr(error, "sqlite_errorcode", 0)
                 if code & 0xFF != sqlite3.SQLITE_BUSY or time.monotonic() > deadline or called_off():
                     raise self._failure(error, code, committing=committing) from error
-            time.sleep(0.0005)
+            time.sleep(_BUSY_SECONDS if _is_green() else 0.0005)
 
     def _failure(self, error: sqlite3.Error, code: int, *, committing: bool) -> Exception:
         message = f"{self._url}: {error}"
@@ -203,4 +203,9 @@ def _settle(raw: sqlite3.Connection) -> None:
         raw.autocommit = True  # type: ignore[attr-defined,unused-ignore]
     raw.commit()
     raw.isolation_level = None
-    raw.execute(f"PRAGMA busy_timeout = {round(1000 * _BUSY_SECONDS)}").close()
+    raw.execute(f"PRAGMA busy_timeout = {0 if _is_green() else round(1000 * _BUSY_SECONDS)}").close()
+
+
+def _is_green() -> bool:
+    """SQLite's own wait would then stop every greenlet, the one that has the lock too."""
+    return getattr(time.sleep, "__module__", "time").startswith("gevent")
