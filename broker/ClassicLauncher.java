@@ -10,6 +10,7 @@ import org.apache.activemq.broker.region.policy.ConstantPendingMessageLimitStrat
 import org.apache.activemq.broker.region.policy.PolicyEntry;
 import org.apache.activemq.broker.region.policy.PolicyMap;
 import org.apache.activemq.command.ActiveMQDestination;
+import org.apache.activemq.command.ActiveMQQueue;
 import org.apache.activemq.command.ActiveMQTopic;
 import org.apache.activemq.store.kahadb.KahaDBPersistenceAdapter;
 
@@ -52,11 +53,22 @@ public final class ClassicLauncher extends Launcher {
         topics.setPendingMessageLimitStrategy(limit);
         PolicyMap policies = new PolicyMap();
         policies.put(new ActiveMQTopic(">"), topics);
+        policies.put(new ActiveMQQueue(">"), queuePolicy(true));
+        policies.put(new ActiveMQQueue("pyxams.>"), queuePolicy(false));
         broker.setDestinationPolicy(policies);
 
         broker.addConnector("tcp://127.0.0.1:" + System.getProperty("pyxams.openwire.port")).setName("openwire");
         broker.addConnector("stomp://127.0.0.1:" + System.getProperty("pyxams.stomp.port")).setName("stomp");
         return broker;
+    }
+
+    private static PolicyEntry queuePolicy(boolean prioritized) {
+        PolicyEntry entry = new PolicyEntry();
+        entry.setPrioritizedMessages(prioritized);
+        // As for a queue with no entry. An entry's own defaults are 400 and 64.
+        entry.setMaxBrowsePageSize(Integer.MAX_VALUE);
+        entry.setMaxProducersToAudit(1024);
+        return entry;
     }
 
     @Override

@@ -18,6 +18,12 @@
           <policyEntry topic=">">
             <pendingMessageLimitStrategy><constantPendingMessageLimitStrategy limit="1000"/></pendingMessageLimitStrategy>
           </policyEntry>
+          <!--
+            One entry applies to a queue, and inherits nothing: change these, and do not repeat their patterns.
+            The two limits are those of a queue with no entry. An entry's own default ends a browse at 400 messages.
+          -->
+          <policyEntry queue=">" prioritizedMessages="true" maxBrowsePageSize="2147483647" maxProducersToAudit="1024"/>
+          <policyEntry queue="pyxams.>" maxBrowsePageSize="2147483647" maxProducersToAudit="1024"/>
         </policyEntries>
       </policyMap>
     </destinationPolicy>
