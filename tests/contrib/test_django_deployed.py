@@ -231,6 +231,7 @@ def test_the_check_names_each_setting_that_leaves_something_uncovered(shop, monk
     [
         ({}, None),
         ({"broker_url": "amqp://ann:secret@localhost", "broker_transport": None}, "does not use the pyxams transport"),
+        ({"broker_url": "sqs://", "broker_transport": None}, "does not use the pyxams transport"),
         ({"broker_url": "stomp://ann:secret@elsewhere"}, "PYXAMS['RESOURCES']"),
         ({"broker_url": "stomp://elsewhere", "broker_transport_options": {"resource": "mq"}}, None),
     ],

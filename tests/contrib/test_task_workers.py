@@ -193,9 +193,9 @@ def test_each_row_and_follow_up_comes_once_through_kills_and_a_restart(make_shop
         # Whatever is left is a repeat.
         last = firm.worker("--concurrency", "2")
         firm.jobs["bill"].delay(0)
-        wait_for(lambda: firm.count() > total, PATIENCE)
-        assert firm.effects() == twice(range(total + 1))
+        wait_for(lambda: "0" in firm.shop.rows() and not firm.shop.in_doubt(), PATIENCE)
         firm.stop(last)
+        assert firm.effects() == twice(range(total + 1))
         assert outside.bodies(broker, "ActiveMQ.DLQ") == []
         repeats = sum(log.read_text().count("has run before") for log in tmp_path.glob("[0-9]*.log"))
         print(f"\n{db}, {transport}: {total} tasks, {kills} kills and a restart; {repeats} repeats did nothing")

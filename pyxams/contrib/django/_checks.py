@@ -70,13 +70,17 @@ def _of_celery(tm: TransactionManager) -> _Found:
     if not (conf := current_app.conf).broker_write_url or conf.task_always_eager:
         return
     brokers = {name: each.url for name, each in settings_of(tm).resources.items() if isinstance(each, BrokerSettings)}
-    with current_app.connection_for_write() as connection:
-        if not is_ours(connection):
-            text = "Celery's broker_url does not use the pyxams transport, so a task is no part of pyxams's atomic."
-            yield 4, text, "A crash can then lose a task, or send one whose rows rolled back."
-        elif not is_among(connection, brokers):
-            text = "Celery's broker_url has no host and port of PYXAMS['RESOURCES'], so a task may not join atomic."
-            yield 4, text, "Add that broker, or name its resource in broker_transport_options['resource']."
+    try:
+        # It is never opened.
+        connection = current_app.connection_for_write()
+    except (ImportError, KeyError, ValueError):
+        connection = None
+    if connection is None or not is_ours(connection):
+        text = "Celery's broker_url does not use the pyxams transport, so a task is no part of pyxams's atomic."
+        yield 4, text, "A crash can then lose a task, or send one whose rows rolled back."
+    elif not is_among(connection, brokers):
+        text = "Celery's broker_url has no host and port of PYXAMS['RESOURCES'], so a task may not join atomic."
+        yield 4, text, "Add that broker, or name its resource in broker_transport_options['resource']."
 
 
 def _of_server(connection: Any) -> _Found:
