@@ -260,6 +260,13 @@ def test_nothing_commits_in_the_last_tenth_of_a_hard_time_limit(office, before):
     assert (state, "time limit" in str(error), office.effects()) == ("FAILURE", True, NOTHING)
 
 
+def test_the_pause_before_a_task_goes_back_ends_before_its_time_limit(office, monkeypatch):
+    monkeypatch.setattr(_run._outage, "_first", 3600)
+    monkeypatch.setattr(_run._outage, "_longest", 3600)
+    office.tm.open().begin()
+    assert is_requeued(office.deliver(office.task(lambda self: None, time_limit=0.2)))
+
+
 def test_the_trouble_of_a_server_outside_the_transaction_is_the_tasks_own(office):
     @office.task
     def bill(self, mode):

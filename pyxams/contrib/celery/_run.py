@@ -9,6 +9,7 @@ import contextlib
 import functools
 import time
 from collections.abc import Callable
+from contextvars import ContextVar
 from typing import Any
 
 from celery.exceptions import Ignore, Reject, Retry, SecurityError
@@ -31,7 +32,15 @@ from pyxams.manager.transactions.transaction import level_of
 
 logger = secrecy.logger("pyxams.celery")
 
-_outage = Outage("a task's servers, or another delivery of it", logger, bool, first=0.05, longest=2.0)
+running: "ContextVar[TaskRun | None]" = ContextVar("pyxams_task", default=None)
+
+
+def _is_late() -> bool:
+    """A pause that ran into the hard time limit would make a failure of a task that has only waited."""
+    return (run := running.get()) is not None and time.monotonic() > run.deadline
+
+
+_outage = Outage("a task's servers, or another delivery of it", logger, _is_late, first=0.05, longest=2.0)
 
 
 class _UnclaimedError(Error):
@@ -50,7 +59,7 @@ class TaskRun:
         self._body = body
         # Otherwise it has a caller, and no queue to go back to.
         self._is_delivered = not (request.is_eager or request.called_directly)
-        self._timeout, self._deadline = _worker.times_of(task, home)
+        self._timeout, self.deadline = _worker.times_of(task, home)
         self._managed: ManagedTransaction | None = None
         self._finished = False
 
@@ -142,7 +151,7 @@ class TaskRun:
         except Ignore as ignore:
             # As `replace` raises, once it has sent the replacement.
             outcome = TaskOutcome(IGNORED, ignore)
-        if time.monotonic() > self._deadline:
+        if time.monotonic() > self.deadline:
             raise CannotCommitError("the task rolls back, since it is at its time limit")
         return outcome
 

@@ -4,7 +4,6 @@ import functools
 import hashlib
 import weakref
 from collections.abc import Callable
-from contextvars import ContextVar
 from typing import Any
 
 from celery import Task
@@ -14,7 +13,7 @@ from celery.exceptions import Ignore
 from pyxams.calls import ran
 from pyxams.contrib.celery import _worker
 from pyxams.contrib.celery._home import Home
-from pyxams.contrib.celery._run import TaskRun
+from pyxams.contrib.celery._run import TaskRun, running
 from pyxams.contrib.celery._table import Attempt
 from pyxams.errors import UsageError
 from pyxams.manager.config.settings import at, seconds
@@ -23,7 +22,6 @@ from pyxams.manager.manager import TransactionManager
 # With any other, a death loses the task, or Celery runs it again under a number that no row knows.
 _NEEDED = {"acks_late": True, "reject_on_worker_lost": True, "retry_on_worker_lost": False}
 
-_running: ContextVar[TaskRun | None] = ContextVar("pyxams_task", default=None)
 # The requests that have had their call. A task may be called again from one of its own hooks.
 _taken: "weakref.WeakSet[Any]" = weakref.WeakSet()
 
@@ -32,17 +30,17 @@ def _in_transaction(call: Callable[..., Any]) -> Callable[..., Any]:
     @functools.wraps(call)
     def wrapped(task: Any, /, *arguments: Any, **options: Any) -> Any:
         body, request = functools.partial(call, task, *arguments, **options), task.request
-        if (run := _running.get()) is not None and run.task is task and run.request is request:
+        if (run := running.get()) is not None and run.task is task and run.request is request:
             return body()
         home, attempt = Home(task), _attempt_of(task, arguments, options)
         has_caller = request.is_eager or request.called_directly
         if attempt is None or (has_caller and (home.database is None or home.tm.current())):
             return _call_plainly(home, body)
-        token = _running.set(run := TaskRun(task, home, attempt, body))
+        token = running.set(run := TaskRun(task, home, attempt, body))
         try:
             return run.perform()
         finally:
-            _running.reset(token)
+            running.reset(token)
 
     wrapped.is_in_transaction = True  # type: ignore[attr-defined]
     return wrapped
@@ -96,7 +94,7 @@ class ExactlyOnceTask(Task):  # type: ignore[misc]
 
     @_in_transaction
     def __call__(self, /, *arguments: Any, **options: Any) -> Any:
-        run, call = _running.get(), super().__call__
+        run, call = running.get(), super().__call__
         # Celery's own would give the task a copy of its request, and a change to its chain would be lost.
         is_plain = run is not None and run.request is self.request and call.__func__ is Task.__call__
         return (self.run if is_plain else call)(*arguments, **options)
@@ -115,7 +113,7 @@ class ExactlyOnceTask(Task):  # type: ignore[misc]
 
     def retry(self, *arguments: Any, **options: Any) -> Any:
         """As Celery's. The retry is sent with the task's row, and so only once."""
-        if (run := _running.get()) is None or run.task is not self:
+        if (run := running.get()) is None or run.task is not self:
             return super().retry(*arguments, **options)
         run.holding = True
         try:
@@ -126,7 +124,7 @@ class ExactlyOnceTask(Task):  # type: ignore[misc]
     def apply_async(self, *arguments: Any, **options: Any) -> Any:
         """As Celery's."""
         send = functools.partial(super().apply_async, *arguments, **options)
-        if (run := _running.get()) is None or not (run.holding and run.task is self):
+        if (run := running.get()) is None or not (run.holding and run.task is self):
             return send()
         return run.retries.append(send)
 
