@@ -87,6 +87,10 @@ class Variant(Broker):
         super().__init__(config=config, **options)
         beans = ET.parse(shipped("activemq.xml")).getroot()
         broker = beans.find("{*}broker")
+        # Queues start with Classic's own defaults, so that an entry which a test adds is the one that applies.
+        entries = broker.find(".//{*}policyEntries")
+        for entry in entries.findall("*[@queue]"):
+            entries.remove(entry)
         frame_limit = max_frame_size and f"wireFormat.maxFrameSize={max_frame_size}"
         for connector in broker.find("{*}transportConnectors"):
             connector.set("uri", _with_query(connector.get("uri"), frame_limit, connector_options))
