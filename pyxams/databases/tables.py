@@ -1,5 +1,8 @@
 """Finding, making and vetting tables of ours in an application's database."""
 
+import os
+from collections.abc import Sequence
+
 from pyxams.databases.database import Database
 from pyxams.databases.link import RefusedError, Rows, Statement
 from pyxams.errors import UsageError
@@ -19,6 +22,10 @@ class Tables:
         self.home = ""
 
     def find(self) -> bool:
+        """Whether they are there. It makes nothing, as connecting to a file would."""
+        url = self._database.url
+        if url.kind == "sqlite" and not os.path.exists(url.database):
+            return False
         return bool(self.run([("SELECT 1 FROM sqlite_master WHERE name = ?", self.names[:1])])[0])
 
     def create(self) -> None:
@@ -27,8 +34,8 @@ class Tables:
     def check_fitness(self) -> None:
         """UsageError if the tables would lose a row that a crash leaves."""
 
-    def run(self, statements: list[Statement], patience: float | None = None) -> list[Rows]:
-        return self._database.ask(lambda link: link.transact(statements, patience))
+    def run(self, statements: Sequence[Statement], patience: float | None = None) -> list[Rows]:
+        return self._database.ask(lambda link: link.transact(statements, patience)) if statements else []
 
 
 class PostgresTables(Tables):

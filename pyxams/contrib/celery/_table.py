@@ -2,7 +2,6 @@
 
 import hashlib
 import json
-import os
 from typing import NamedTuple
 
 from pyxams.databases.database import Database
@@ -83,7 +82,7 @@ class TaskTable:
         self._url = url = database.url
         self._sql = sql = KINDS[url.kind](database)
         try:
-            if (url.kind == "sqlite" and not os.path.exists(url.database)) or not sql.find():
+            if not sql.find():
                 sql.create()
                 sql.find()
             self._name = name = f"{sql.home}pyxams_tasks"
@@ -127,14 +126,13 @@ class TaskTable:
     def prune(self) -> None:
         """By key, since a scan in MySQL would wait for every task that is running."""
         sql, keys = self._sql, None
+        [(now,)] = sql.run([(f"SELECT {sql.now}", ())])[0]
+        old = f"expires < {float(now)!r}"
+        # The sum keeps the planner off the other index.
+        delete = f"DELETE FROM {self._name} WHERE id IN ({{}}) AND 0 + {old}"
         while keys is None or len(keys) == _BATCH:
-            [(now,)] = sql.run([(f"SELECT {sql.now}", ())])[0]
-            old = f"expires < {float(now)!r}"
             keys = [key for (key,) in sql.run([(f"SELECT id FROM {self._name} WHERE {old} LIMIT {_BATCH}", ())])[0]]
-            if keys:
-                # The sum keeps the planner off the other index.
-                delete = f"DELETE FROM {self._name} WHERE id IN ({{}}) AND 0 + {old}"
-                sql.run(among(delete, keys), PATIENCE)
+            sql.run(among(delete, keys), PATIENCE)
 
     def _check_version(self, rows: Rows) -> None:
         if not rows:

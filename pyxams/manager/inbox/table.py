@@ -1,6 +1,5 @@
 """The inbox's rows and its counter of epochs, in one database."""
 
-import os
 from collections.abc import Collection, Iterable, Sequence
 from typing import NamedTuple
 
@@ -37,11 +36,11 @@ class InboxTable:
     def __init__(self, database: Database) -> None:
         self.database = database
         self.dialect = DIALECTS[database.url.kind](database)
+        self._run = self.dialect.run
 
     def find(self) -> bool:
         """Whether it is there. It makes nothing."""
-        url = self.database.url
-        if (url.kind == "sqlite" and not os.path.exists(url.database)) or not self.dialect.find():
+        if not self.dialect.find():
             return False
         self._rows, self._epoch = f"{self.dialect.home}pyxams_inbox", f"{self.dialect.home}pyxams_epoch"
         self._kept = (
@@ -154,9 +153,6 @@ class InboxTable:
             raise UsageError(
                 f"the inbox in {url} has format {rows[0][0]}, and this release reads {VERSION}; upgrade it"
             )
-
-    def _run(self, statements: Sequence[Statement], patience: float | None = None) -> list[Rows]:
-        return self.database.ask(lambda link: link.transact(statements, patience)) if statements else []
 
 
 def _kept(values: Sequence[object]) -> KeptRow:
