@@ -36,8 +36,12 @@ def main(argv: Sequence[str] | None = None) -> int:
         _drop_unwritable_output()
         if not isinstance(error, BrokenPipeError):
             terminal.note(f"pyxams {arguments.command}: {error}")
-        return 2 if isinstance(error, UsageError) else 3 if isinstance(error, HeuristicError) else 1
+        return status_of(error)
     return status
+
+
+def status_of(error: Exception) -> int:
+    return 2 if isinstance(error, UsageError) else 3 if isinstance(error, HeuristicError) else 1
 
 
 class _Notes(logging.Handler):

@@ -8,7 +8,6 @@ from typing import Any
 from pyxams.client.notes import Notes
 from pyxams.contrib.celery._table import TaskTable
 from pyxams.errors import UsageError
-from pyxams.manager.config.settings import DatabaseSettings
 from pyxams.manager.log.attempts import LogNotes
 from pyxams.manager.manager import TransactionManager, runtime_of, settings_of
 from pyxams.manager.resources.named import NamedDatabase
@@ -38,7 +37,7 @@ class Home:
             raise UsageError(f"{task.name} needs manager=, a TransactionManager, or else PYXAMS in Django's settings")
         self.tm: TransactionManager = given
         self.settings = settings_of(given)
-        names = [name for name, each in self.settings.resources.items() if isinstance(each, DatabaseSettings)]
+        names = list(self.settings.databases)
         last = self.settings.last_resource
         self.database: str | None = task.database or last or (names[0] if len(names) == 1 else None)
         if self._atomic and last is None:

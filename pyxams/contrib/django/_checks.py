@@ -11,7 +11,6 @@ from django.core import checks
 from django.core.exceptions import ImproperlyConfigured
 
 from pyxams.contrib.django import _settings
-from pyxams.manager.config.settings import BrokerSettings
 from pyxams.manager.manager import TransactionManager, settings_of
 
 _NO_JOURNAL = re.compile(r"journal_mode\s*[=(]\s*['\"]?(off|memory)\b", re.IGNORECASE)
@@ -69,7 +68,7 @@ def _of_celery(tm: TransactionManager) -> _Found:
 
     if not (conf := current_app.conf).broker_write_url or conf.task_always_eager:
         return
-    brokers = {name: each.url for name, each in settings_of(tm).resources.items() if isinstance(each, BrokerSettings)}
+    brokers = {name: each.url for name, each in settings_of(tm).brokers.items()}
     try:
         # It is never opened.
         connection = current_app.connection_for_write()

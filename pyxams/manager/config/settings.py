@@ -67,6 +67,14 @@ class Settings:
     timeout: float
     lease: float
 
+    @property
+    def brokers(self) -> dict[str, BrokerSettings]:
+        return {name: each for name, each in self.resources.items() if isinstance(each, BrokerSettings)}
+
+    @property
+    def databases(self) -> dict[str, DatabaseSettings]:
+        return {name: each for name, each in self.resources.items() if isinstance(each, DatabaseSettings)}
+
 
 @contextlib.contextmanager
 def at(key: str) -> Iterator[None]:

@@ -9,7 +9,7 @@ from pyxams.client.redelivery import RedeliveryPolicy, checked_policy
 from pyxams.client.session import interest_in
 from pyxams.errors import UsageError
 from pyxams.manager.commit.site import unknown_resource
-from pyxams.manager.config.settings import BrokerSettings, DatabaseSettings, Settings, seconds
+from pyxams.manager.config.settings import BrokerSettings, Settings, seconds
 from pyxams.message.destination import Destination, Topic, is_wildcard
 from pyxams.secrecy import scrub
 from pyxams.transports.interface import Interest
@@ -115,7 +115,7 @@ def check(
 
 
 def _check_inbox(settings: Settings, name: str, interest: Interest) -> None:
-    databases = [key for key, each in settings.resources.items() if isinstance(each, DatabaseSettings)]
+    databases = list(settings.databases)
     if name not in databases:
         known = ", ".join(databases) or "none"
         raise UsageError(f"inbox names one of the manager's databases ({known}), not {scrub(repr(name))}")

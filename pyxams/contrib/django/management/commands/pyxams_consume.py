@@ -8,10 +8,9 @@ from django.core.management.base import BaseCommand, CommandError
 from django.utils.module_loading import import_string
 
 from pyxams.calls import check_handler
-from pyxams.cli import values, worker
+from pyxams.cli import status_of, values, worker
 from pyxams.contrib.django import _handling, _settings
-from pyxams.errors import Error, HeuristicError, UsageError
-from pyxams.manager.config.settings import BrokerSettings
+from pyxams.errors import Error, UsageError
 from pyxams.manager.manager import TransactionManager, settings_of
 from pyxams.manager.workers import job
 from pyxams.manager.workers.job import Job
@@ -48,8 +47,7 @@ class Command(BaseCommand):  # type: ignore[misc]
                 arguments, arguments.handler, lambda: self._load(arguments), sys.orig_argv[1:], quiet=quiet
             )
         except Error as error:
-            status = 2 if isinstance(error, UsageError) else 3 if isinstance(error, HeuristicError) else 1
-            raise CommandError(str(error), returncode=status) from error
+            raise CommandError(str(error), returncode=status_of(error)) from error
         if status:
             raise CommandError("the workers could not start" if status == 2 else "interrupted", returncode=status)
 
@@ -57,7 +55,7 @@ class Command(BaseCommand):  # type: ignore[misc]
     def _load(self, arguments: argparse.Namespace) -> Iterator[tuple[TransactionManager, list[Job]]]:
         function = _handler(arguments.handler)
         settings = settings_of(tm := _settings.shared())
-        brokers = [name for name, each in settings.resources.items() if isinstance(each, BrokerSettings)]
+        brokers = list(settings.brokers)
         if arguments.resource is None and len(brokers) != 1:
             raise UsageError(f"name a broker with --resource; the settings have {', '.join(brokers) or 'none'}")
         checked = job.check(
