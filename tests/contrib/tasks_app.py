@@ -20,7 +20,6 @@ def make_app(name, resources, log, backend=None):
         broker_transport=os.environ.get("CELERY_TEST_TRANSPORT", "pyxams.contrib.kombu:Transport"),
         task_default_queue=name,
         control_exchange=name,
-        result_chord_retry_interval=0.1,
     )
     tm = pyxams.TransactionManager(name, resources, log=log)
     task = app.task(base=ExactlyOnceTask, manager=tm, bind=True, shared=False, lazy=False)

@@ -2,6 +2,7 @@
 
 import base64
 import json
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from celery.backends.base import DisabledBackend
@@ -10,6 +11,7 @@ from kombu import serialization
 from kombu.exceptions import EncodeError
 
 from pyxams import secrecy
+from pyxams.calls import ran
 from pyxams.contrib.celery._table import DONE, FAILED, IGNORED, RETRIED, TaskRow
 
 # What a claim writes, so that most tasks need no second statement.
@@ -20,6 +22,14 @@ class TaskOutcome(NamedTuple):
     kind: str
     # What the task returned, or else raised.
     value: Any
+
+
+def of(body: Callable[[], Any]) -> TaskOutcome:
+    """Call a task. Either way out is to commit: `replace` raises `Ignore` once it has sent the replacement."""
+    try:
+        return TaskOutcome(DONE, ran(body(), "the task"))
+    except Ignore as ignore:
+        return TaskOutcome(IGNORED, ignore)
 
 
 def to_row(outcome: TaskOutcome, task: Any) -> TaskRow:

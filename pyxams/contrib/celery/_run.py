@@ -16,7 +16,6 @@ from celery.exceptions import Ignore, Reject, Retry, SecurityError
 from kombu.exceptions import SerializationError
 
 from pyxams import secrecy
-from pyxams.calls import ran
 from pyxams.client.failures import Verdict
 from pyxams.client.outages import Outage
 from pyxams.contrib.celery import _faults, _outcome, _sequel, _worker
@@ -146,11 +145,7 @@ class TaskRun:
             return TaskOutcome(IGNORED, Ignore())
 
     def _work(self) -> TaskOutcome:
-        try:
-            outcome = TaskOutcome(DONE, ran(self._body(), "the task"))
-        except Ignore as ignore:
-            # As `replace` raises, once it has sent the replacement.
-            outcome = TaskOutcome(IGNORED, ignore)
+        outcome = _outcome.of(self._body)
         if time.monotonic() > self.deadline:
             raise CannotCommitError("the task rolls back, since it is at its time limit")
         return outcome

@@ -8,13 +8,11 @@ from typing import Any
 
 from celery import Task
 from celery.app.task import Context
-from celery.exceptions import Ignore
 
-from pyxams.calls import ran
-from pyxams.contrib.celery import _worker
+from pyxams.contrib.celery import _outcome, _worker
 from pyxams.contrib.celery._home import Home
 from pyxams.contrib.celery._run import TaskRun, running
-from pyxams.contrib.celery._table import Attempt
+from pyxams.contrib.celery._table import DONE, Attempt
 from pyxams.errors import UsageError
 from pyxams.manager.config.settings import at, seconds
 from pyxams.manager.manager import TransactionManager
@@ -64,11 +62,10 @@ def _attempt_of(task: Any, arguments: tuple[Any, ...], options: dict[str, Any]) 
 
 def _call_plainly(home: Home, body: Callable[[], Any]) -> Any:
     with home.transaction(None):
-        try:
-            return ran(body(), "the task")
-        except Ignore as error:
-            ignore = error
-    raise ignore
+        kind, value = _outcome.of(body)
+    if kind != DONE:
+        raise value
+    return value
 
 
 class ExactlyOnceTask(Task):  # type: ignore[misc]

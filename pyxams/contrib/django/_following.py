@@ -63,9 +63,9 @@ class Following(ABC):
 
     def flush(self) -> None:
         """Django holds back nothing but its hooks."""
-        managed = self._managed
-        if managed.claimant is not None and len(managed.levels) == 1 and not managed.top.fault():
-            _celery.send_now(self._connection.run_on_commit, self._hooks_before[managed.top], managed)
+        managed, hooks = self._managed, self._connection.run_on_commit
+        if hooks and managed.claimant is not None and len(managed.levels) == 1 and not managed.top.fault():
+            _celery.send_now(hooks, self._hooks_before[managed.top], managed)
 
     def enter(self, child: Level) -> None:
         self._hooks_before[child] = len(self._connection.run_on_commit)
