@@ -24,7 +24,7 @@ pytestmark = pytest.mark.skipif(not shutil.which("strace"), reason="needs strace
 SERVER_SYNC = 0.02
 KAHADB, WAL = r"kahadb/db-\d+\.log$", r"/pg_wal/"
 # A record of KahaDB's journal begins with its size, a 1, and the kind of command.
-KAHADB_PREPARE, KAHADB_COMMIT = rb"\0\0\0.\x01\x03", rb"\0\0\0.\x01\x04"
+KAHADB_PREPARE, KAHADB_COMMIT = rb"\0\0\0[^\0]\x01\x03", rb"\0\0\0[^\0]\x01\x04"
 # The resource, and the log that decides; with no log named, the resource decides.
 DECIDERS = {
     "sqlite log": ("postgresql", "sqlite"),
@@ -122,6 +122,9 @@ def dependencies(transport, decider, client, broker, postgresql):
     # A decision is dropped once its branches have confirmed, so their commits must be durable by then.
     commit = broker.find(KAHADB, KAHADB_COMMIT, after=mark("before mq.commit").began)
     yield "broker's commit", broker.synced(commit), mark("after mq.commit").began
+    if transport == "stomp":
+        completing = client.find(r"\.journal-wal$", b"completing")
+        yield "journal's ending", client.synced(completing), commit.began if commit else -math.inf
     if decider.endswith("log"):
         commit = postgresql.find(WAL, after=mark("before db.commit").began)
         yield "database's commit", postgresql.synced(commit), mark("after db.commit").began
@@ -140,11 +143,11 @@ def test_the_order_holds_when_the_clients_disk_is_the_slower(late_syncs):
 @pytest.mark.parametrize(
     ("without", "decider", "late"),
     [
-        ("journal", "postgresql log", "journal"),
-        ("sqlite", "sqlite log", "decision"),
-        ("sqlite", "sqlite last", "decision"),
-        ("postgresql", "postgresql last", "decision"),
+        ("journal", "postgresql log", ["journal", "journal's ending"]),
+        ("sqlite", "sqlite log", ["decision"]),
+        ("sqlite", "sqlite last", ["decision"]),
+        ("postgresql", "postgresql last", ["decision"]),
     ],
 )
 def test_the_check_catches_a_sync_that_is_removed(late_syncs, without, decider, late):
-    assert late_syncs("stomp", decider, without=without) == [late]
+    assert late_syncs("stomp", decider, without=without) == late

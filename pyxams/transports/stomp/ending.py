@@ -49,14 +49,18 @@ class Ending:
         elif not self._ours:
             self._leave_note(transaction)
 
-    def declare(self, transaction: StompTransaction) -> None:
-        """After the broker has accepted the frames, and before COMMIT leaves."""
+    def declare(self, transaction: StompTransaction) -> bool:
+        """After the broker has accepted the frames, and before COMMIT leaves. Gives whether the journal is synced."""
         marked = False
         # Not marked if the journal cannot be written, or is a copy that was made before this branch.
         with contextlib.suppress(StorageError):
-            marked = self._ours and self._journal.mark(self.record.summary, COMPLETING)
+            if self._ours and self._journal.mark(self.record.summary, COMPLETING):
+                # Or a power cut could bring `prepared` back, and the finished branch would pass for a lost one.
+                self._journal.sync()
+                marked = True
         if not marked and self.successor is None:
             self._leave_note(transaction)
+        return marked
 
     def conclude(self) -> None:
         self.done = True

@@ -303,9 +303,10 @@ class Holder:
                 with contextlib.suppress(StorageError):
                     self._journal.drop(summary)
                 raise
-            if rider is not None:
-                rider.declare(transaction)
-            transaction.commit(meanwhile=sync, crowded=len(self.shelf) > _CROWD, keep_companions=kept)
+            synced = rider is not None and rider.declare(transaction)
+            transaction.commit(
+                meanwhile=None if synced else sync, crowded=len(self.shelf) > _CROWD, keep_companions=kept
+            )
         if rider is not None:
             self._conclude(rider)
         return unsynced[0] if unsynced else None

@@ -1,8 +1,8 @@
 """The local journal: each prepared branch whole, so that a record that vanishes from the broker is noticed.
 
 An entry is `preparing` before the broker's COMMIT leaves, `prepared` after its receipt, and `completing` before the
-COMMIT that consumes the record leaves. So only a `prepared` entry with no record is a hazard, and no crash of a
-process makes one. The processes of one machine may share the file.
+COMMIT that consumes the record leaves, and is synced by then. So only a `prepared` entry with no record is a hazard,
+and no crash or power cut makes one. The processes of one machine may share the file.
 """
 
 import contextlib

@@ -88,6 +88,7 @@ class SlotSurvey:
             if self._order(found, "replay", data, commit=commit):
                 # The broker now has the outcome, and the entry may name a store that is gone.
                 self._journal.drop(found.summary)
+                self._journal.sync()
                 return
         raise XAError(codes.XA_RETRY, f"somebody else has just finished branch {xid}; look again")
 
