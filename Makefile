@@ -8,7 +8,7 @@ EXTRAS := import tomllib; print(",".join(tomllib.load(open("pyproject.toml", "rb
 SERVERS = $(shell $(PYTHON) tests/support/programs.py)
 CONDA = micromamba create --yes --quiet --channel conda-forge --prefix
 
-.PHONY: demo test servers test-stomp8 lint clean relay tasks crash-matrix simulate migration bench bench-growth soak
+.PHONY: demo test servers test-stomp8 lint clean relay tasks crash-matrix simulate migration bench bench-growth soak power-cuts
 
 demo: $(VENV)/.demo
 	$(BIN)/pyxams demo
@@ -61,10 +61,17 @@ bench: $(VENV)/.postgresql
 bench-growth: $(VENV)/.postgresql
 	$(BIN)/python -m benchmarks.growth $(ARGS)
 
-# Eight workers with XA, and then four with an inbox, through random kills, pauses, cuts and restarts.
-# MODE=xa or MODE=inbox runs only those. SEED=n repeats a run's choices.
+# Workers go through random kills, pauses, cuts and restarts: TRANSACTIONS and FAULTS in each mode on each broker.
+# MODE=xa, inbox, async-xa or async-inbox runs one mode, and PROFILE=classic or a file of broker/ one broker.
+# SEED=n repeats a run's choices.
 soak: $(VENV)/.postgresql
-	PYXAMS_SOAK='$(or $(TRANSACTIONS),200000) $(or $(FAULTS),1000)' $(BIN)/pytest -qs tests/crash/test_soak.py -k random_faults
+	PYXAMS_SOAK='$(or $(TRANSACTIONS),20000) $(or $(FAULTS),125)' $(BIN)/pytest -qs tests/crash/test_soak.py \
+		-k random_faults $(ARGS)
+
+# Needs root, on Linux. Its mounts are in a namespace of their own, so they end with it. SEED=n repeats its choices.
+power-cuts: $(VENV)/.postgresql
+	@[ "$$(id -u)" = 0 ] || { echo "make power-cuts mounts disk images, and needs root"; exit 1; }
+	unshare --mount $(BIN)/pytest -qs tests/crash/power/cuts.py $(ARGS)
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check

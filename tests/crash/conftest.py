@@ -10,20 +10,26 @@ from tests.support.postgresql import PostgreSQL
 from tests.support.profiles import Profile
 
 
+@contextlib.contextmanager
+def broker_as(profile, request, **options):
+    """A new broker on a file of broker/, or with no profile, Classic as `pyxams broker` starts it."""
+    with contextlib.ExitStack() as stack:
+        if not profile:
+            yield start_as("classic6", stack.enter_context(contextlib.closing(Broker(**quick_options_for("classic6")))))
+            return
+        # Not the shop's server, which the tests kill.
+        server = request.getfixturevalue("postgresql_stock_server") if profile == "classic-jdbc" else None
+        database = server and stack.enter_context(server.database(request.getfixturevalue("unique")("broker")))
+        # Longer than a branch stays in doubt, and short enough for the queues of earlier tests to go.
+        folder = request.getfixturevalue("tmp_path_factory").mktemp("profile")
+        yield stack.enter_context(Profile(profile, folder, database=database, idle=20_000, **options))
+
+
 @pytest.fixture(scope="package")
-def own_broker(request, tmp_path_factory):
+def own_broker(request):
     """Not the shared one, which restarts more slowly with every queue that other tests leave."""
-    if profile := os.environ.get("PYXAMS_PROFILE"):
-        with contextlib.ExitStack() as stack:
-            # Not the shop's server, which the tests kill.
-            server = request.getfixturevalue("postgresql_stock_server") if profile == "classic-jdbc" else None
-            database = server and stack.enter_context(server.database("broker"))
-            # Longer than a branch stays in doubt, and short enough for the queues of earlier tests to go.
-            folder = tmp_path_factory.mktemp("profile")
-            yield stack.enter_context(Profile(profile, folder, database=database, idle=20_000))
-        return
-    with contextlib.closing(Broker(**quick_options_for("classic6"))) as broker:
-        yield start_as("classic6", broker)
+    with broker_as(os.environ.get("PYXAMS_PROFILE"), request) as broker:
+        yield broker
 
 
 @pytest.fixture(scope="package")

@@ -1,6 +1,8 @@
 """The soak's workers: applications that are rivals for one queue, each with two processes."""
 
+import asyncio
 import contextlib
+import inspect
 import logging
 import os
 import signal
@@ -9,10 +11,15 @@ import threading
 import time
 
 import pyxams
+import pyxams.aio
 from tests.crash.processes import Child
+from tests.crash.traced import remove_sync
 from tests.manager.shop import handle
 
 LEASE = 2
+# The async handlers that one worker has in flight.
+TASKS = 4
+PERSON = "needs a person"
 
 
 def links_to(port):
@@ -40,37 +47,57 @@ def _obey(line):
             function(*arguments)
 
 
-def _bill(tm, plan):
+def bill(tm, plan):
     tm.consume("mq", plan["orders"], lambda order: handle(tm, order.body, plan["invoices"]), prefetch=10)
+
+
+async def bill_awaited(tm, plan):
+    async def handler(order):
+        await tm.connection("db").execute("insert into invoices values (%s)", [order.body])
+        await tm.session("mq").send(plan["invoices"], order.body)
+
+    await tm.consume("mq", plan["orders"], handler, prefetch=10, concurrency=TASKS)
+
+
+def _work(make, plan):
+    with make(pyxams.TransactionManager) as tm:
+        plan["opened"] = True
+        plan["job"](tm, plan)
+
+
+async def _work_awaited(make, plan):
+    async with make(pyxams.aio.TransactionManager) as tm:
+        plan["opened"] = True
+        await plan["job"](tm, plan)
 
 
 def consume(line, plan):
     threading.Thread(target=_obey, args=[line], daemon=True).start()
     logging.basicConfig(filename=plan["report"], format=f"%(asctime)s {plan['name']} {os.getpid()} %(message)s")
+    remove_sync(plan["without"])
+
+    def make(kind):
+        return kind(plan["name"], plan["resources"], lease=LEASE, **plan["options"])
+
     while True:
-        tm = pyxams.TransactionManager(plan["name"], plan["resources"], lease=LEASE, **plan["options"])
         try:
-            tm.open()
-            break
-        except pyxams.Error as error:
+            if inspect.iscoroutinefunction(plan["job"]):
+                return asyncio.run(_work_awaited(make, plan))
+            return _work(make, plan)
+        except BaseException as error:
+            if "opened" in plan or not isinstance(error, pyxams.Error):
+                logging.exception("the worker ends")
+                raise
             # As a supervisor would, when the log is down at the start.
             logging.warning("cannot open: %s", error)
             time.sleep(0.2)
-    try:
-        plan["job"](tm, plan)
-    except BaseException:
-        logging.exception("the worker ends")
-        raise
-    finally:
-        tm.close()
 
 
 class Worker:
-    """An `elder` is never killed, so that its leaks would show."""
+    """With `last` the database is the last resource. An `elder` is never killed, so that its leaks would show."""
 
-    def __init__(self, shop, report, stack, *, elder, job=_bill):
+    def __init__(self, shop, report, stack, *, job, last, elder=False, without=None):
         self.shop, self.elder = shop, elder
-        last = shop.log.url.startswith("sqlite")
         self._plan = {
             "name": shop.name,
             "resources": shop.resources,
@@ -79,6 +106,7 @@ class Worker:
             "invoices": shop.invoices,
             "report": report,
             "job": job,
+            "without": without,
         }
         self.child = Child(consume, self._plan)
         self.wakes_at = None

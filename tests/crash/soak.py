@@ -10,13 +10,12 @@ import time
 
 import psutil
 
-from tests.crash.cells import TRANSPORTS
-from tests.crash.fleet import LEASE, Worker
+from tests.crash.fleet import LEASE, PERSON, Worker, bill, bill_awaited
 from tests.crash.gauges import LAST_RESTART, LIMITS, Gauges
 from tests.crash.rival import Rival
 from tests.manager.shop import SqliteFile
 from tests.support import outside
-from tests.support.brokers import Target, heap_used, queue_names, rebuild_index
+from tests.support.brokers import Target, has_index, heap_used, queue_names, rebuild_index
 from tests.support.waiting import wait_for
 
 # In each fifty faults.
@@ -48,7 +47,7 @@ def tally(orders, rows, invoices, queued):
 
 
 class Soak:
-    mix, limits = MIX, LIMITS
+    mix, limits, job = MIX, LIMITS, staticmethod(bill)
 
     def __init__(self, shop, folder, state_home, stack, seed):
         self.shop, self.broker, self.gauges = shop, shop.target.broker, Gauges(self.limits)
@@ -57,6 +56,8 @@ class Soak:
         self._chance, self._state_home = random.Random(seed), state_home
         self._file_log = SqliteFile(folder / "decisions.log")
         self._fed, self._invoices = 0, []
+        # Artemis has no XA over STOMP.
+        self._transports = ("stomp", "openwire") if self.broker.kind == "classic" else ("openwire",)
         self._workers = self._start_workers(stack)
         self._counter = shop.db.connect()
         stack.callback(lambda: self._counter.close())
@@ -77,7 +78,8 @@ class Soak:
                 self._measure(number / faults)
         self._feed(transactions)
         self._await_rows(transactions, _STALL)
-        return self._count([str(number) for number in range(transactions)])
+        counts = self._count([str(number) for number in range(transactions)])
+        return {**counts, "calls for a person": self.report.read_text().count(PERSON)}
 
     def remarks(self):
         return f"{self.hidden} orders were hidden by the broker until its index was rebuilt"
@@ -85,8 +87,12 @@ class Soak:
     def _start_workers(self, stack):
         """The shop has a PostgreSQL log. Two applications use that, and two a last resource with an SQLite log."""
         logs = {"two-phase": self.shop.log, "last": self._file_log}
-        self._applications = [self._application(each, *mode) for each in TRANSPORTS for mode in logs.items()]
-        return [Worker(each, self.report, stack, elder=elder) for each in self._applications for elder in (True, False)]
+        self._applications = [self._application(each, *mode) for each in self._transports for mode in logs.items()]
+        return [
+            Worker(each, self.report, stack, job=self.job, last=each.log is self._file_log, elder=elder)
+            for each in self._applications
+            for elder in (True, False)
+        ]
 
     def _application(self, transport, mode, log):
         each = copy.copy(self.shop)
@@ -168,7 +174,7 @@ class Soak:
         self._measure_stores(note, progress)
 
     def _measure_stores(self, note, progress):
-        for name in (each.name for each in self._applications if each.target.transport == "stomp"):
+        for name in (each.name for each in self._applications):
             note("journal, MiB", _size(self._state_home.rglob(f"{name}.journal*")), name)
         path = self._file_log.path
         note("SQLite log, MiB", _size([path, path.with_name(f"{path.name}-wal")]))
@@ -210,11 +216,17 @@ class Soak:
             offered = self._offered()
             self.broker.restart()
             offered |= self._offered()
-        rebuild_index(self.broker)
+        if has_index(self.broker):
+            rebuild_index(self.broker)
         queued = outside.bodies(self.broker, self.shop.orders)
-        self.hidden = len(set(queued) - offered)
+        self.hidden = len(set(queued) - offered) if has_index(self.broker) else 0
         counts = tally(orders, rows, invoices, dead + queued)
-        return {**counts, "in doubt": in_doubt, "dead-lettered": len(dead), "left queued": len(offered)}
+        left = len(offered | set(queued)) - self.hidden
+        return {**counts, "in doubt": in_doubt, "dead-lettered": len(dead), "left queued": left}
+
+
+class AwaitedSoak(Soak):
+    job = staticmethod(bill_awaited)
 
 
 def _signal(processes, number):

@@ -1,4 +1,4 @@
-"""A short soak. `make soak` runs a long one, and takes TRANSACTIONS, FAULTS, SEED and MODE."""
+"""Short soaks. `make soak` runs long ones, and takes TRANSACTIONS, FAULTS, SEED, MODE and PROFILE."""
 
 import os
 import random
@@ -6,33 +6,51 @@ import time
 
 import pytest
 
+from tests.crash.conftest import broker_as
 from tests.crash.gauges import INBOX_LIMITS, LAST_RESTART, MIB, Gauges
 from tests.crash.inbox import soak as inbox
-from tests.crash.soak import MIX, Soak, schedule, tally
+from tests.crash.soak import MIX, AwaitedSoak, Soak, schedule, tally
 from tests.manager.shop import Shop
 from tests.support.brokers import Target
+from tests.support.profiles import PROFILES
 
 LONG = "PYXAMS_SOAK" in os.environ
-# Each with the transactions and the faults of its short run.
-SOAKS = {"xa": (Soak, "1500 20"), "inbox": (inbox.InboxSoak, "1000 20")}
+SOAKS = {"xa": Soak, "inbox": inbox.InboxSoak, "async-xa": AwaitedSoak, "async-inbox": inbox.AwaitedInboxSoak}
+# The transactions and the faults of each short run.
+SHORT = {"xa": "1500 20", "inbox": "1000 20"}
+# Artemis keeps each open page in its heap. At the default of 10 MiB, that would hide a leak or pass for one.
+SMALL_PAGES = """<address-settings><address-setting match="shop.#">
+    <page-size-bytes>262144</page-size-bytes></address-setting></address-settings>"""
+
+
+def _chosen(variable, choices, short):
+    if not LONG:
+        return short
+    chosen = os.environ.get(variable)
+    assert not chosen or chosen in choices, f"{variable} must be one of {', '.join(choices)}"
+    return [chosen] if chosen else choices
 
 
 @pytest.mark.timeout(0 if LONG else 300)
-@pytest.mark.parametrize("mode", [os.environ["MODE"]] if LONG and os.environ.get("MODE") else SOAKS)
+@pytest.mark.parametrize("mode", _chosen("MODE", SOAKS, SHORT))
+@pytest.mark.parametrize("profile", _chosen("PROFILE", ("classic", *PROFILES), ["classic"]))
 def test_random_faults_lose_and_repeat_nothing_and_nothing_grows(
-    request, new_broker, own_database, unique, tmp_path, state_home, stack, mode
+    request, own_database, unique, tmp_path, state_home, stack, profile, mode
 ):
-    kind, short = SOAKS[mode]
-    transactions, faults = map(int, os.environ.get("PYXAMS_SOAK", short).split())
+    transactions, faults = map(int, (os.environ["PYXAMS_SOAK"] if LONG else SHORT[mode]).split())
     assert 20 <= faults <= transactions, "a soak needs at least 20 faults, and a transaction for each"
     seed = int(os.environ.get("SEED") or (random.randrange(10**6) if LONG else 1))
     db, log = (stack.enter_context(own_database.server.database(unique())) for _ in range(2))
     # XA's soak counts every prepared branch and dead letter that the broker has.
-    broker = new_broker() if LONG or mode == "xa" else request.getfixturevalue("own_broker")
+    if LONG or mode == "xa":
+        options = {"artemis": SMALL_PAGES} if profile.startswith("artemis") else {}
+        broker = stack.enter_context(broker_as(None if profile == "classic" else profile, request, **options))
+    else:
+        broker = request.getfixturevalue("own_broker")
     broker.start()
     shop = Shop(unique("soak"), Target("classic6-stomp", broker), db, log, stack)
-    soak, began = kind(shop, tmp_path, state_home, stack, seed), time.monotonic()
-    print(f"\nMODE={mode} SEED={seed} TRANSACTIONS={transactions} FAULTS={faults}")
+    soak, began = SOAKS[mode](shop, tmp_path, state_home, stack, seed), time.monotonic()
+    print(f"\nMODE={mode} PROFILE={profile} SEED={seed} TRANSACTIONS={transactions} FAULTS={faults}")
     print(f"the workers' warnings go to {soak.report}")
 
     wrong = soak.run(transactions, faults)
@@ -51,7 +69,7 @@ def _listed(counts):
     return ", ".join(f"{count} {what}" for what, count in counts.items())
 
 
-@pytest.mark.parametrize("mix", [MIX, inbox.MIX], ids=SOAKS)
+@pytest.mark.parametrize("mix", [MIX, inbox.MIX], ids=SHORT)
 @pytest.mark.parametrize("faults", [20, 77, 1000])
 def test_a_schedule_has_every_kind_and_spares_the_broker_at_the_end(faults, mix):
     kinds = schedule(faults, random.Random(1), mix)

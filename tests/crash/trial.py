@@ -13,7 +13,7 @@ from tests.crash.processes import Child
 from tests.crash.rival import Rival
 from tests.crash.stage import Stage
 from tests.support import outside
-from tests.support.brokers import rebuild_index
+from tests.support.brokers import has_index, rebuild_index
 from tests.support.waiting import wait_for
 from tests.transports.openwire.steps import step_bytes
 
@@ -93,7 +93,7 @@ class Trial(Stage):
             time.sleep(2)
             found["orders"] = sorted(found["orders"] + outside.bodies(self.broker, self.shop.orders))
         restarted = (self.cell.transport, self.cell.victim) == ("openwire", "broker")
-        if found not in ENDINGS.values() and restarted and (self.broker.data / "kahadb").exists():
+        if found not in ENDINGS.values() and restarted and has_index(self.broker):
             # Classic can miscount a queue after it recovers a prepared receive. Only what it hid comes back so.
             rebuild_index(self.broker)
             self.hidden = outside.bodies(self.broker, self.shop.orders)

@@ -125,6 +125,10 @@ def queue_names(broker):
     return sorted(filter(None, _ask(broker, "queues").split("\t")))
 
 
+def has_index(broker):
+    return (broker.data / "kahadb").exists()
+
+
 def rebuild_index(broker):
     """Restart Classic without KahaDB's index, so that it reads its whole journal again."""
     broker.kill()

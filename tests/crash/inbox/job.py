@@ -1,5 +1,6 @@
 """What the soak's inbox workers run. Each run of the handler chooses its path anew, and signs what it does."""
 
+import asyncio
 import contextlib
 import logging
 import os
@@ -11,7 +12,7 @@ import uuid
 
 import pyxams
 from pyxams.manager.inbox import keeper
-from tests.crash.fleet import links_to
+from tests.crash.fleet import TASKS, links_to
 from tests.manager.shop import insert
 
 PERIOD = 0.2
@@ -19,6 +20,7 @@ PERIOD = 0.2
 PATHS = {"plain": (True, 1), "double": (True, 2), "unwritten": (False, 1)}
 ASLEEP = "the handler sleeps, and its link to the broker is dead"
 
+_BILLED = "select 1 from invoices where split_part(body, ' ', 1) = %s"
 _sleeps = []
 
 
@@ -39,33 +41,51 @@ def _sleep(port, seconds):
     threading.Timer(PERIOD, far.close).start()
 
 
-def _handle(tm, order, invoices):
-    if _sleeps:
-        _sleep(*_sleeps.pop())
-    db, (path,) = tm.connection("db"), random.choices([*PATHS, "reject"], (12, 1, 1, 1))
-    billed = db.execute("select 1 from invoices where split_part(body, ' ', 1) = %s", [order]).fetchone()
+def _choose(order, billed):
+    """This run's rows, its messages, and the error that it ends with."""
+    (path,) = random.choices([*PATHS, "reject"], (12, 1, 1, 1))
     if billed and random.random() < 0.3:
-        raise random.choice((pyxams.Reject, ValueError))(f"order {order} is billed already")
+        return [], [], random.choice((pyxams.Reject, ValueError))(f"order {order} is billed already")
     if path == "reject":
-        insert(db, f"{order} rejected")
-        raise pyxams.Reject("not this time")
+        return [f"{order} rejected"], [], pyxams.Reject("not this time")
     (writes, outputs), run = PATHS[path], f"{order} {path}-{uuid.uuid4().hex[:8]}"
-    if writes:
-        insert(db, run)
-    for number in range(outputs):
-        tm.session("mq").send(invoices, f"{run} {number}")
+    return [run] * writes, [f"{run} {number}" for number in range(outputs)], None
+
+
+def _consume(tm, plan, handler, **options):
+    """Dead letters go with the invoices, so that every order ends on that one queue."""
+    keeper.PERIOD = PERIOD
+    policy = pyxams.RedeliveryPolicy(dead_letter_queue=plan["invoices"])
+    return tm.consume("mq", plan["orders"], handler, prefetch=10, redelivery=policy, inbox="db", **options)
 
 
 def bill(tm, plan):
-    """Dead letters go with the invoices, so that every order ends on that one queue."""
-    keeper.PERIOD = PERIOD
-    invoices = plan["invoices"]
-    policy = pyxams.RedeliveryPolicy(dead_letter_queue=invoices)
-    tm.consume(
-        "mq",
-        plan["orders"],
-        lambda order: _handle(tm, order.body, invoices),
-        prefetch=10,
-        redelivery=policy,
-        inbox="db",
-    )
+    def handler(order):
+        if _sleeps:
+            _sleep(*_sleeps.pop())
+        db = tm.connection("db")
+        rows, messages, error = _choose(order.body, db.execute(_BILLED, [order.body]).fetchone())
+        for row in rows:
+            insert(db, row)
+        for message in messages:
+            tm.session("mq").send(plan["invoices"], message)
+        if error:
+            raise error
+
+    _consume(tm, plan, handler)
+
+
+async def bill_awaited(tm, plan):
+    async def handler(order):
+        if _sleeps:
+            await asyncio.to_thread(_sleep, *_sleeps.pop())
+        db = tm.connection("db")
+        rows, messages, error = _choose(order.body, await (await db.execute(_BILLED, [order.body])).fetchone())
+        for row in rows:
+            await db.execute("insert into invoices values (%s)", [row])
+        for message in messages:
+            await tm.session("mq").send(plan["invoices"], message)
+        if error:
+            raise error
+
+    await _consume(tm, plan, handler, concurrency=TASKS)

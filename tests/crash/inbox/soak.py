@@ -2,7 +2,6 @@
 
 import collections
 
-from tests.crash.cells import TRANSPORTS
 from tests.crash.fleet import Worker
 from tests.crash.gauges import INBOX_LIMITS
 from tests.crash.inbox import job
@@ -48,7 +47,7 @@ def _all_that_goes_with(message):
 
 
 class InboxSoak(Soak):
-    mix, limits = MIX, INBOX_LIMITS
+    mix, limits, job = MIX, INBOX_LIMITS, staticmethod(job.bill)
 
     def __init__(self, shop, *others):
         shop.db.query("create index on invoices (split_part(body, ' ', 1))")
@@ -60,9 +59,9 @@ class InboxSoak(Soak):
         return f"{slept} handlers slept blindly, {self._causes.total():,} dead letters, {unstamped} rows left unstamped"
 
     def _start_workers(self, stack):
-        applications = [self._application(each, "inbox", self._file_log) for each in TRANSPORTS]
+        applications = [self._application(each, "inbox", self._file_log) for each in self._transports]
         return [
-            Worker(each, self.report, stack, elder=elder, job=job.bill)
+            Worker(each, self.report, stack, job=self.job, last=True, elder=elder)
             for each in applications
             for elder in (True, False)
         ]
@@ -105,3 +104,7 @@ class InboxSoak(Soak):
             "dead-lettered unasked": self._causes.total() - self._causes["pyxams.Reject"],
             "never swept": unswept,
         }
+
+
+class AwaitedInboxSoak(InboxSoak):
+    job = staticmethod(job.bill_awaited)
