@@ -62,9 +62,11 @@ public final class ClassicLauncher extends Launcher {
         return broker;
     }
 
-    private static PolicyEntry queuePolicy(boolean prioritized) {
+    private static PolicyEntry queuePolicy(boolean forUsers) {
         PolicyEntry entry = new PolicyEntry();
-        entry.setPrioritizedMessages(prioritized);
+        entry.setPrioritizedMessages(forUsers);
+        // The cache can delete stored messages after a recovered OpenWire branch commits.
+        entry.setUseCache(!forUsers);
         // As for a queue with no entry. An entry's own defaults are 400 and 64.
         entry.setMaxBrowsePageSize(Integer.MAX_VALUE);
         entry.setMaxProducersToAudit(1024);

@@ -21,8 +21,10 @@
           <!--
             One entry applies to a queue, and inherits nothing: change these, and do not repeat their patterns.
             The two limits are those of a queue with no entry. An entry's own default ends a browse at 400 messages.
+            The cache can delete stored messages after a recovered OpenWire branch commits.
           -->
-          <policyEntry queue=">" prioritizedMessages="true" maxBrowsePageSize="2147483647" maxProducersToAudit="1024"/>
+          <policyEntry queue=">" useCache="false" prioritizedMessages="true"
+                       maxBrowsePageSize="2147483647" maxProducersToAudit="1024"/>
           <policyEntry queue="pyxams.>" maxBrowsePageSize="2147483647" maxProducersToAudit="1024"/>
         </policyEntries>
       </policyMap>

@@ -110,11 +110,12 @@ def test_a_message_that_keeps_failing_becomes_a_dead_letter_with_no_expiry(broke
         assert letter.headers.get("expires", "0") in ("0", "253402300799000")
 
 
-def test_doctor_finds_no_problem_but_the_collection_of_queues(broker, cli, name, queue):
+def test_doctor_finds_no_problem_but_the_cache_and_the_collection_of_queues(broker, cli, name, queue):
     for url in urls(broker):
         results = cli("doctor", url, "--name", name, "--queue", queue, "--json").json
         assert {"rights", "expiry", "persistence"} <= {each["check"] for each in results}
         assert {each["level"] for each in results if each["check"] == "rights"} == {"ok"}
     results = cli("doctor", "--broker-config", broker.config, "--json", status=None).json
     alarms = {each["check"]: each["level"] for each in results if each["level"] in ("warning", "problem")}
+    assert alarms.pop("cache", None) == ("problem" if broker.kind == "classic" else None)
     assert alarms == ({"collection": "problem", "expiry": "warning"} if "managed" in broker.config.name else {})

@@ -58,9 +58,9 @@ def declared(queue):
 
 @pytest.fixture
 def review(cli, tmp_path):
-    """The findings that are not "ok", as "check level"."""
+    """The findings that are not "ok", as "check level". The cache is on by default, so it counts only if asked for."""
 
-    def run(text, *options):
+    def run(text, *options, cache=False):
         (tmp_path / "b.xml").write_bytes(text if isinstance(text, bytes) else text.encode())
         ran = cli("doctor", "--broker-config", "b.xml", "--json", *options, status=None)
         assert ran.status in (0, 3), ran.err
@@ -69,6 +69,7 @@ def review(cli, tmp_path):
         assert ran.status == 3 * any(each["level"] == "problem" for each in run.results)
         assert all(re.match(r"line \d+", each["finding"]) and each["remedy"] for each in run.results)
         assert not {each["check"] for each in ran.json if each["level"] == "ok"} & {r["check"] for r in run.results}
+        run.results = [each for each in run.results if cache or each["check"] != "cache"]
         return sorted({f"{each['check']} {each['level']}" for each in run.results})
 
     return run
@@ -328,9 +329,27 @@ def test_a_broken_file_is_a_wrong_usage(cli, tmp_path, text, words):
     assert (words in ran.err, "hunter2" in ran.err, ran.out) == (True, False, "")
 
 
+@pytest.mark.parametrize(
+    ("text", "options", "findings"),
+    [
+        (broker(), [], ["cache problem"]),
+        (broker(policies('queue=">" useCache="true"')), [], ["cache problem"]),
+        (broker(policies('queue=">" useCache="${cache}"')), [], ["cache unknown"]),
+        (broker(policies('queue=">" useCache="false"', 'queue="shop.>"')), [], ["cache warning"]),
+        (broker(policies('queue=">" useCache="false"', 'queue="shop.>"')), ["--queue", "shop.a"], ["cache problem"]),
+        (broker(policies('queue="shop.>" useCache="false"')), ["--queue", "shop.a"], []),
+        (broker('<defaultEntry><policyEntry useCache="false"/></defaultEntry>'), [], []),
+        (shipped("activemq.xml").read_text(), [], []),
+    ],
+    ids=lambda each: "",
+)
+def test_the_cursors_cache_is_named_unless_it_is_off_for_the_queue(review, text, options, findings):
+    assert review(text, *options, cache=True) == findings
+
+
 def test_the_files_text_stays_text_in_a_terminal(cli, tmp_path):
     (tmp_path / "b.xml").write_text(broker(policies(f'queue="a&#x9b;2J&#10;ok" {COLLECT}'), PURGING))
-    out = cli("doctor", "--broker-config", "b.xml").out
+    out = cli("doctor", "--broker-config", "b.xml", status=3).out
     assert "2J" in out and "\x9b" not in out and "\nok are" not in out
 
 

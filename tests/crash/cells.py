@@ -1,4 +1,9 @@
-"""The cells of the crash matrix: every victim at every moment, for each transport and each way of deciding."""
+"""The cells of the crash matrix: every victim at every moment, for each transport and each way of deciding.
+
+One order goes through a transaction while a competing consumer watches the queue. The moments are: during the work,
+after `end`, inside and after each prepare, commit and rollback, before, inside and after the decision, and during
+recovery. At each the client, the broker or the database is killed, or a link is cut.
+"""
 
 import itertools
 import os

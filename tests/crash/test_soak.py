@@ -43,7 +43,8 @@ def test_random_faults_lose_and_repeat_nothing_and_nothing_grows(
     db, log = (stack.enter_context(own_database.server.database(unique())) for _ in range(2))
     # XA's soak counts every prepared branch and dead letter that the broker has.
     if LONG or mode == "xa":
-        options = {"artemis": SMALL_PAGES} if profile.startswith("artemis") else {}
+        # With its cache, Classic loses messages under XA: tests/brokers/test_cache.py.
+        options = {"artemis": SMALL_PAGES} if profile.startswith("artemis") else {"cache": "xa" not in mode}
         broker = stack.enter_context(broker_as(None if profile == "classic" else profile, request, **options))
     else:
         broker = request.getfixturevalue("own_broker")

@@ -14,11 +14,12 @@ class Profile(Broker):
     """Its URLs have the application's login.
 
     - idle: milliseconds after which classic-managed collects a queue
+    - cache: False turns Classic's cursor cache off, as doctor advises
     - database: the store of classic-jdbc
     - artemis: XML to merge into the <core> of artemis-created, where the user "shop" has the role "shop"
     """
 
-    def __init__(self, profile, folder, *, idle=None, database=None, artemis=None):
+    def __init__(self, profile, folder, *, idle=None, cache=True, database=None, artemis=None):
         self.kind, self.config = profile.partition("-")[0], shipped(f"{profile}.xml")
         self.user = {"classic-managed": "shop", "artemis-created": "admin"}.get(profile)
         if self.user:
@@ -34,6 +35,8 @@ class Profile(Broker):
             text = self.config.read_text().replace('GC="600000"', f'GC="{idle}"')
             self.config = folder / self.config.name
             self.config.write_text(text.replace('Purge="10000"', f'Purge="{idle // 10}"'))
+        if not cache:
+            self.config = _without_cache(self.config, folder / "uncached.xml")
         if artemis:
             self.config = _merge(self.config, artemis, folder / "broker.xml")
         super().__init__(kind=self.kind, config=self.config, java_options=[*java.QUICK_START, *options])
@@ -48,6 +51,17 @@ class Profile(Broker):
 
     def _with_login(self, url):
         return url.replace("//", f"//{self.user}:{PASSWORD}@") if self.user else url
+
+
+def _without_cache(original, path):
+    text, entry = original.read_text(), '<policyEntry queue=">"'
+    if entry not in text:
+        policy = f'<policyMap><policyEntries>{entry} maxBrowsePageSize="2147483647"/></policyEntries></policyMap>'
+        text = text.replace(
+            "<persistenceAdapter>", f"<destinationPolicy>{policy}</destinationPolicy><persistenceAdapter>"
+        )
+    path.write_text(text.replace(entry, f'{entry} useCache="false"'))
+    return path
 
 
 def _write_logins(folder):

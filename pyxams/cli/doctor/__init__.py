@@ -73,7 +73,7 @@ def _examine(
 
 def _review(path: str, document: markup.Document, review: Review) -> list[Result]:
     if any(document.top.below(*classic.BROKERS)):
-        classic.examine(document.top, review)
+        classic.examine(document.top, review, whole=not document.unread)
         return review.results(classic.SOUND, document.unread)
     if any(document.top.below("core")):
         artemis.examine(document.top, review, whole=not document.unread)

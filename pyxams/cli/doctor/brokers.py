@@ -116,7 +116,7 @@ def _link_stealing(connection: Connection) -> Result:
 
 
 def _unseen_settings(*, artemis: bool) -> Result:
-    settings, file = "gcInactiveDestinations, syncing and policies that drop messages", "activemq.xml"
+    settings, file = "useCache, gcInactiveDestinations, syncing and policies that drop messages", "activemq.xml"
     if artemis:
         settings, file = "auto-delete-queues, address-full-policy, syncing and clustering", "broker.xml"
     return Result(UNKNOWN, "settings", f"{settings} show only in the broker's own file", f"add --broker-config {file}")

@@ -30,6 +30,7 @@ SOUND = {
     "collection": "idle queues and subscriptions are kept",
     "expiry": "a message that is sent with no expiry gets none",
     "dropping": "no policy drops or holds back a message",
+    "cache": "off, or of no concern to this transport",
     "dead letters": "no policy deletes a dead letter, unless it had expired",
     "consumers": "no policy removes a consumer, or has too few places for pins",
     "link stealing": "off",
@@ -48,15 +49,17 @@ _KNOWN_PLUGIN = re.compile(
 _DISK = '<kahaDB directory="..." journalDiskSyncStrategy="always"/>'
 
 
-def examine(top: Node, review: Review) -> None:
+def examine(top: Node, review: Review, *, whole: bool) -> None:
+    """`whole` says that the file brings in no other, so that what it does not set has its default."""
     for broker in top.below(*BROKERS):
         # A broker may refer to beans that stand beside it.
         beside = [
             each for beans in top.below("beans") for each in beans.children if each.tag not in (*BROKERS, "beans")
         ]
-        whole = Node("", broker.line, broker.attributes, [*broker.children, *beside])
-        for rule in (_store, _plugins, _policies, _virtual_destinations, _connectors, _bridges):
-            rule(whole, review)
+        joined = Node("", broker.line, broker.attributes, [*broker.children, *beside])
+        policies = functools.partial(_policies, whole=whole)
+        for rule in (_store, _plugins, policies, _virtual_destinations, _connectors, _bridges):
+            rule(joined, review)
 
 
 def _store(broker: Node, review: Review) -> None:
@@ -160,13 +163,15 @@ def _stamping(review: Review, node: Node, facts: list[Fact], subject: Subject | 
     )
 
 
-def _policies(broker: Node, review: Review) -> None:
+def _policies(broker: Node, review: Review, *, whole: bool) -> None:
     entries: dict[str, list[Node]] = {}
     for entry in broker.below("policyEntry"):
         nested = [each for holder in entry.below("destination") for each in _queues_in(holder)]
         for pattern in [*_split(entry.attributes.get("queue", "")), *nested]:
             entries.setdefault(pattern, []).append(entry)
     defaults = [each for holder in broker.below("defaultEntry") for each in holder.below("policyEntry")]
+    if whole and not defaults:
+        defaults = [Node("policyEntry", broker.line)]
     own = [Subject(name) for name in review.private if review.stomp or name.endswith(("store", "outcomes"))]
     subjects = review.subjects(entries, _WILDCARDS)
     for node in broker.below("compositeQueue", "compositeTopic"):
@@ -233,6 +238,15 @@ def _users_queue(review: Review, broker: Node, entry: Node, pattern: str, subjec
     )
     for node in entry.below("headerMessageInterceptorStrategy"):
         _stamping(review, node, [attribute(node, "forceExpiration", on)], subject)
+    if review.openwire and not pattern.startswith("pyxams."):
+        review.flag(
+            PROBLEM,
+            "cache",
+            [attribute(entry, "useCache", on, "true")],
+            f"queues that match {pattern} can lose messages after a restart with a prepared OpenWire send",
+            f'<policyEntry queue="{pattern}" useCache="false"/>',
+            subject,
+        )
     for node in entry.below("vmQueueCursor") if review.openwire else ():
         harm = f"a recovered branch's outputs to {pattern} stay hidden until the next restart"
         cure = "<pendingQueuePolicy><storeCursor/></pendingQueuePolicy>"

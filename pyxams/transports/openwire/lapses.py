@@ -26,6 +26,11 @@ _MISCOUNT = (
     "(gcInactiveDestinations), do that now, and until then keep a consumer on each queue: one that it counts as "
     "empty is deleted with what it hides, for good"
 )
+_CACHE = (
+    'unless the broker at %s has useCache="false" for its queues, a recovered branch that sent can make it delete '
+    "that queue's later messages from its store, and keep them only in memory. If its log says 'duplicate from "
+    "store', stop the senders and let the queue be emptied before the broker next stops"
+)
 _COLLECTED = (
     "branch %s is to %s, and %s. If the broker at %s collects idle queues (%s), "
     "it may have deleted one with this branch's %s: look for %r in its log"
@@ -103,6 +108,7 @@ def _warn_of_miscount(channel: Channel, xid: Xid) -> bool:
         _restarted[run] = first_run != run
         if first_run != run:
             log.warning(_MISCOUNT, xid, channel.endpoint)
+            log.warning(_CACHE, channel.endpoint)
     return _restarted[run]
 
 
