@@ -2,6 +2,8 @@
 
 import asyncio
 import contextlib
+import ctypes
+import gc
 import inspect
 import logging
 import os
@@ -38,6 +40,13 @@ def _cut_links(port):
     for link in links_to(port):
         with contextlib.suppress(OSError):
             link.shutdown(socket.SHUT_RDWR)
+
+
+def _release_free_memory():
+    """With many threads, glibc's free space grows by some MiB before it levels off, and would pass for a leak."""
+    gc.collect()
+    with contextlib.suppress(AttributeError):
+        ctypes.CDLL(None).malloc_trim(0)
 
 
 def _obey(line):
@@ -118,6 +127,9 @@ class Worker:
 
     def cut(self, port):
         self.child.line.send((_cut_links, port))
+
+    def release_free_memory(self):
+        self.child.line.send((_release_free_memory,))
 
     def pause(self, seconds):
         os.kill(self.child.pid, signal.SIGSTOP)

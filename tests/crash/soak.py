@@ -74,6 +74,9 @@ class Soak:
             getattr(self, f"_{kind.replace(' ', '_')}")()
             self.struck[kind] += 1
             if number % every == 0:
+                for worker in self._workers:
+                    if worker.elder:
+                        worker.release_free_memory()
                 self._collect()
                 self._measure(number / faults)
         self._feed(transactions)
