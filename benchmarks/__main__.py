@@ -1,4 +1,4 @@
-"""Measure pyxams beside its peers. A run of every row at the default sizes also draws docs/speed.svg."""
+"""Measure pyxams beside its peers. A run of every row at the default sizes also draws the chart."""
 
 import argparse
 import json
@@ -53,7 +53,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     for suffix, content in (("json", json.dumps(results, indent=1)), ("md", text), ("svg", picture)):
         (options.output / f"speed.{suffix}").write_text(content, encoding="utf-8")
     if rows == ROWS and plan == FULL:
-        (ROOT / "docs" / "speed.svg").write_text(picture, encoding="utf-8")
+        (ROOT / "docs" / "explanation" / "speed.svg").write_text(picture, encoding="utf-8")
     print(text)
 
 

@@ -1,14 +1,14 @@
 """An application with two queues. Each order and refund is booked once, whichever process dies when.
 
 cd examples && pyxams worker billing:tm --processes 2 --http 127.0.0.1:8080
-pyxams send stomp://localhost:61613 orders '{"id": 17, "total": 250}'
+pyxams send tcp://localhost:61616 orders '{"id": 17, "total": 250}'
 """
 
 import os
 
 import pyxams
 
-resources = {"mq": os.environ.get("BROKER_URL", "stomp://localhost:61613"), "db": "sqlite:///shop.db"}
+resources = {"mq": os.environ.get("BROKER_URL", "tcp://localhost:61616"), "db": "sqlite:///shop.db"}
 tm = pyxams.TransactionManager("billing", resources, log="sqlite:///billing.log")
 
 with tm, tm.transaction():

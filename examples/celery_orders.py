@@ -18,7 +18,7 @@ from celery import Celery
 
 import pyxams
 
-BROKER = os.environ.get("CELERY_BROKER_URL", "stomp://localhost:61613")
+BROKER = os.environ.get("CELERY_BROKER_URL", "tcp://localhost:61616")
 
 app = Celery("shop", broker=BROKER, backend="rpc://")
 app.conf.broker_transport = "pyxams.contrib.kombu:Transport"

@@ -1,6 +1,6 @@
 """Print messages until none comes for a second. Each is consumed only once it has been printed.
 
-python examples/consumer.py stomp://localhost:61613 --queue invoices
+python examples/consumer.py tcp://localhost:61616 --queue invoices
 """
 
 import argparse

@@ -1,9 +1,9 @@
 """The worker for many machines: the rows and the decision log are both in PostgreSQL.
 
-python examples/postgresql_worker.py stomp://localhost:61613 postgresql:///shop
+python examples/postgresql_worker.py tcp://localhost:61616 postgresql:///shop
 
 Run several; each finishes the work of any that dies. PostgreSQL as installed cannot prepare, and then commits as the
-last resource, with the same guarantee. Needs pyxams[postgresql].
+last resource, with the same guarantee. Needs the extra postgresql.
 """
 
 import argparse

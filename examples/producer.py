@@ -1,6 +1,6 @@
 """Send three orders in one transaction: all of them arrive, or none.
 
-python examples/producer.py stomp://localhost:61613
+python examples/producer.py tcp://localhost:61616
 """
 
 import argparse

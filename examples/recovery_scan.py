@@ -1,6 +1,6 @@
 """List the branches that xa_worker.py left in doubt, and finish them if told how.
 
-python examples/recovery_scan.py stomp://localhost:61613 --finish commit
+python examples/recovery_scan.py tcp://localhost:61616 --finish commit
 """
 
 import argparse

@@ -1,6 +1,6 @@
 """Turn each order into a row in SQLite and an invoice, exactly once. Kill it at any moment, and start it again.
 
-python examples/sqlite_worker.py stomp://localhost:61613 sqlite:///shop.db
+python examples/sqlite_worker.py tcp://localhost:61616 sqlite:///shop.db
 """
 
 import argparse

@@ -1,6 +1,6 @@
 """One transaction in two processes: this one asks for a shipment, and a second one writes the row.
 
-python examples/two_processes.py stomp://localhost:61613 postgresql:///shop
+python examples/two_processes.py tcp://localhost:61616 postgresql:///shop
 
 They share a name and a log. The second process prepares its work as it leaves, so its database must be able to:
 here PostgreSQL, with max_prepared_transactions above 0.

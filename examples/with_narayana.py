@@ -2,9 +2,9 @@
 
 PostgreSQL needs max_prepared_transactions above 0. Narayana's log is the folder narayana-log.
 
-pip install 'pyxams[jta,broker]'
-python examples/with_narayana.py stomp://localhost:61613 'jdbc:postgresql://localhost/shop?user=me' --crash decided
-python examples/with_narayana.py stomp://localhost:61613 'jdbc:postgresql://localhost/shop?user=me' --recover
+pip install '.[jta,broker]'
+python examples/with_narayana.py tcp://localhost:61616 'jdbc:postgresql://localhost/shop?user=me' --crash decided
+python examples/with_narayana.py tcp://localhost:61616 'jdbc:postgresql://localhost/shop?user=me' --recover
 """
 
 import argparse

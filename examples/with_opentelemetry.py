@@ -1,7 +1,7 @@
 """Follow one order from its sender, through a worker, to the commit: one trace. Then print the metrics.
 
-pip install 'pyxams[opentelemetry]' opentelemetry-sdk
-python examples/with_opentelemetry.py stomp://localhost:61613
+pip install '.[opentelemetry]' opentelemetry-sdk
+python examples/with_opentelemetry.py tcp://localhost:61616
 """
 
 import argparse

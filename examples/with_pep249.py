@@ -1,7 +1,7 @@
 """Drive a branch through PEP 249's two-phase calls. With --crash it dies after its vote, and the next run commits it.
 
-python examples/with_pep249.py stomp://localhost:61613 --crash
-python examples/with_pep249.py stomp://localhost:61613
+python examples/with_pep249.py tcp://localhost:61616 --crash
+python examples/with_pep249.py tcp://localhost:61616
 """
 
 import argparse

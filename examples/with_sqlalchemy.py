@@ -1,7 +1,7 @@
 """Turn each order into an ORM object and an invoice, exactly once.
 
-pip install 'pyxams[sqlalchemy]'
-python examples/with_sqlalchemy.py stomp://localhost:61613 sqlite:///shop.db
+pip install '.[sqlalchemy]'
+python examples/with_sqlalchemy.py tcp://localhost:61616 sqlite:///shop.db
 """
 
 import argparse

@@ -1,7 +1,7 @@
 """Let the `transaction` package, as in Zope and Pyramid, commit an order's row and its invoice together.
 
-pip install 'pyxams[transaction]'
-python examples/with_transaction.py stomp://localhost:61613 sqlite:///shop.db
+pip install '.[transaction]'
+python examples/with_transaction.py tcp://localhost:61616 sqlite:///shop.db
 """
 
 import argparse

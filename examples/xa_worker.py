@@ -1,6 +1,6 @@
 """Turn one order into an invoice, driving the XAResource by hand as a transaction manager would.
 
-python examples/xa_worker.py stomp://localhost:61613
+python examples/xa_worker.py tcp://localhost:61616
 
 With --crash it dies after the vote. The order is then hidden from everyone until recovery_scan.py or
 `pyxams commit` finishes the branch.

@@ -1,8 +1,8 @@
-"""The errors that are not XA codes. Every error of the package is an `Error`."""
+"""The errors that are not XA codes."""
 
 
 class Error(Exception):
-    """The base of every error that pyxams raises."""
+    """The base of pyxams's own errors. Those of a database's driver, from your statements, pass through unchanged."""
 
 
 class UsageError(Error, ValueError):
@@ -14,7 +14,7 @@ class BrokerError(Error):
 
 
 class ConnectionLostError(Error, ConnectionError):
-    """The broker cannot be reached, or did not answer in time."""
+    """A server cannot be reached, or did not answer in time."""
 
 
 class StorageError(Error):

@@ -41,8 +41,8 @@ def run_until_arrived(example, *arguments, broker, queue, count):
 
 
 def test_the_consumer_prints_and_consumes_what_the_producer_sent(classic6, queue):
-    run("producer.py", classic6.url, "--orders", queue)
-    printed = run("consumer.py", classic6.url, "--queue", queue)
+    run("producer.py", classic6.openwire_url, "--orders", queue)
+    printed = run("consumer.py", classic6.openwire_url, "--queue", queue)
     assert printed.splitlines() == [f"'{order}' {{'region': 'EU'}}" for order in ORDERS]
     assert outside.bodies(classic6, queue) == []
 
@@ -63,7 +63,7 @@ def test_the_recovery_scan_finishes_what_the_crashed_worker_prepared(target, nam
 def test_the_sqlite_worker_makes_a_row_and_an_invoice_of_each_order(classic6, name, queue, unique):
     invoices = unique("invoices")
     outside.put(classic6, queue, ORDERS)
-    arguments = [classic6.url, "sqlite:///shop.db", "--name", name, "--orders", queue, "--invoices", invoices]
+    arguments = [classic6.openwire_url, "sqlite:///shop.db", "--name", name, "--orders", queue, "--invoices", invoices]
     assert run_until_arrived("sqlite_worker.py", *arguments, broker=classic6, queue=invoices, count=3) == INVOICES
     with contextlib.closing(sqlite3.connect("shop.db")) as database:
         assert [body for (body,) in database.execute("select body from invoices")] == ORDERS
@@ -74,7 +74,7 @@ def test_the_postgresql_worker_does_the_same_on_postgresql_as_installed(
 ):
     invoices = unique("invoices")
     outside.put(classic6, queue, ORDERS)
-    arguments = [classic6.url, postgresql_stock.url, "--name", name, "--orders", queue, "--invoices", invoices]
+    arguments = [classic6.openwire_url, postgresql_stock.url, "--name", name, "--orders", queue, "--invoices", invoices]
     assert run_until_arrived("postgresql_worker.py", *arguments, broker=classic6, queue=invoices, count=3) == INVOICES
     assert [body for (body,) in postgresql_stock.query("select body from invoices order by body")] == ORDERS
 
@@ -87,7 +87,7 @@ def test_the_bridge_takes_a_queue_from_classic_to_artemis(classic6, artemis, nam
 
 
 def test_two_processes_commit_together_or_not_at_all(classic6, postgresql, name, queue):
-    arguments = ["two_processes.py", classic6.url, postgresql.url, "--name", name, "--shipments", queue]
+    arguments = ["two_processes.py", classic6.openwire_url, postgresql.url, "--name", name, "--shipments", queue]
     run(*arguments)
     # This time the second process breaks the primary key.
     run(*arguments, status=1)

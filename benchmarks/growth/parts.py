@@ -1,4 +1,14 @@
-"""Each part runs on a broker of its own, checks its outputs, and gives lines for the table."""
+"""Each part runs on a broker of its own, checks its outputs, and gives lines for the table.
+
+- steady: the last tenth of 200,000 transactions on one session, against the first tenth of a control run with its own
+  servers. The two take 40 turns, so that the machine's drift cancels.
+- backlog: the peak memory of `tm.consume` on a queue of a million. It stalls for 5 s, then relays 10,000.
+- import: the median of 11 new interpreters. idle: the CPU time of a worker over 30 s on an empty queue.
+- doubt: 10,000 prepared branches against 1,000. Another process lists them, then commits half and rolls back half in a
+  random order, with their holder killed or alive.
+- message: 100 MiB received and sent in one two-phase branch, against 10 MiB.
+- transaction: 100,000 messages in one branch, a tenth of them receives, against 10,000.
+"""
 
 import contextlib
 import os

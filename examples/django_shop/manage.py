@@ -1,6 +1,6 @@
 """A Django project whose worker turns each order into a row and an invoice, exactly once.
 
-pip install 'pyxams[django]'
+pip install '.[django]'
 python examples/django_shop/manage.py migrate
 python examples/django_shop/manage.py pyxams_consume orders shop.billing.invoice
 

@@ -7,8 +7,9 @@ from types import ModuleType
 from typing import Any, NoReturn
 
 from pyxams.cli import terminal
+from pyxams.cli.remarks import REMARKS
 
-_BROKER = "stomp://localhost:61613"
+_BROKER = "tcp://localhost:61616"
 _XID = "1:6f726465722d3137:6d71"
 
 # For each: what it does, then examples.
@@ -54,7 +55,7 @@ COMMANDS: dict[str, tuple[str, ...]] = {
     ),
     "show": (
         "print a branch or a row of an inbox, and its messages",
-        f"{_BROKER} {_XID}",
+        f"--config pyxams.toml {_XID}",
         "billing.journal 1:6f72",
         "postgresql://localhost/shop 5be1c07a",
     ),
@@ -62,9 +63,9 @@ COMMANDS: dict[str, tuple[str, ...]] = {
         "commit a branch by hand",
         f"{_BROKER} {_XID}",
         "--config pyxams.toml --transaction 9f3c --dry-run",
-        f"{_BROKER} {_XID} --from-journal",
+        f"--config pyxams.toml {_XID} --from-journal",
     ),
-    "rollback": ("roll a branch back by hand", f"{_BROKER} 1:6f72", f"{_BROKER} --name billing --older-than 2h --yes"),
+    "rollback": ("roll a branch back by hand", f"{_BROKER} 1:6f72", "--config pyxams.toml --older-than 2h --yes"),
     "forget": ("drop a heuristic outcome, once the data is right", f"{_BROKER} {_XID}", f"{_BROKER} --all"),
     "recover": ("finish what crashes left, as the decision log says", "--config pyxams.toml --dry-run", "--watch"),
     "doctor": (
@@ -134,5 +135,5 @@ def _load(name: str, parser: argparse.ArgumentParser) -> ModuleType:
         module.configure(parser)
     parser.description = f"{summary[0].upper()}{summary[1:]}."
     lines = "".join(f"  pyxams {name} {example}".rstrip() + "\n" for example in examples)
-    parser.epilog = f"examples:\n{lines}\n{parser.epilog or _STATUS}"
+    parser.epilog = f"{REMARKS.get(name, '')}\nexamples:\n{lines}\n{parser.epilog or _STATUS}".lstrip()
     return module

@@ -22,7 +22,7 @@ _BATCH = 100
 
 def configure(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("url", metavar="URL", help="the broker: stomp://, stomp+ssl://, tcp://, ssl:// or failover:(a,b)")
+    add("url", metavar="URL", help="the broker: tcp://, ssl://, stomp://, stomp+ssl:// or failover:(a,b)")
     add("destination", metavar="DEST", help="a queue's name, or topic://NAME")
     amount = parser.add_mutually_exclusive_group().add_argument
     amount("--count", type=values.positive, metavar="N", help="take this many, and fail if fewer come (default: 1)")

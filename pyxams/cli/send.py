@@ -14,7 +14,7 @@ _HEADERS = ("correlation_id", "reply_to", "type", "group_id", "priority", "ttl",
 
 def configure(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("url", metavar="URL", help="the broker: stomp://, stomp+ssl://, tcp://, ssl:// or failover:(a,b)")
+    add("url", metavar="URL", help="the broker: tcp://, ssl://, stomp://, stomp+ssl:// or failover:(a,b)")
     add("destination", metavar="DEST", help="a queue's name, or topic://NAME")
     add("bodies", nargs="*", default=[], metavar="BODY", help="a message (default: each line of standard input)")
     add("--file", action="append", default=[], metavar="FILE", help="send a file as one message; - is standard input")

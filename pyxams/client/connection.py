@@ -26,7 +26,16 @@ _NAME = re.compile(r"[A-Za-z0-9_-]{1,64}")
 
 
 class Connection:
-    """A link to a broker that reconnects by itself. Made by `connect`; threads may share it."""
+    """A link to a broker that reconnects by itself. Made by `connect`; threads may share it.
+
+    It commits one transaction at a time, so busy threads do better with a connection each. After `fork` the child must
+    connect again: an inherited connection raises `TransactionStateError` there, and the parent's is unharmed.
+
+    While no broker answers, a send or a new consumer tries for `timeout`. `receive` gives None when its own time is up,
+    and raises once the outage has lasted `timeout`; with a `failover:` URL, only if that sets a limit. An XA call tries
+    each broker once, and then fails with XAER_RMFAIL. At a reconnection a missing right is an error, and a login that
+    is refused is waited out.
+    """
 
     def __init__(self, dialer: Dialer, redelivery: RedeliveryPolicy) -> None:
         self._dialer = dialer
@@ -40,7 +49,12 @@ class Connection:
     ) -> Session:
         """A session with local transactions, or with `transacted=False` one that acknowledges each message.
 
-        `allow_delay` lets a transaction send delayed messages, which a broker crash just after the commit can lose.
+        Not transacted, a send returns when the broker has the message, and a message is acknowledged as `receive` or
+        its listener returns. With `acknowledge="client"` you say when.
+
+        `allow_delay` lets a transaction send delayed messages. The broker's scheduler holds them only in memory until
+        just after the commit, so a broker crash at that moment loses them. Classic needs `schedulerSupport="true"`, and
+        without it delivers at once.
         """
         if acknowledge not in ("auto", "client"):
             raise UsageError(f"acknowledge is 'auto' or 'client', not {acknowledge!r}")
@@ -116,13 +130,37 @@ def connect(
     redelivery: RedeliveryPolicy | None = None,
     copy_empty_text: bool = False,
 ) -> Connection:
-    """Connect to the broker at a `stomp://`, `stomp+ssl://`, `tcp://`, `ssl://` or `failover:(a,b)` URL.
+    """Connect to the broker at a `tcp://`, `ssl://`, `stomp://`, `stomp+ssl://` or `failover:(a,b)` URL.
 
-    `name` is the application's: over STOMP, connections with one name see and finish each other's branches.
-    `journal` is the path of the STOMP journal, by default in the user's state directory. `user` and `password`
-    override those in the URL. `timeout` bounds each wait for the broker, and three silent `heartbeat` periods
-    end the link. `copy_empty_text` declares that a message with no body over STOMP is just that, and not a Map,
-    Stream or Object message, so that it may be copied.
+    - `name`: the application's, of letters, digits, `_` and `-`. Over STOMP, connections with one name see and finish
+      each other's branches.
+    - `journal`: the path of the STOMP journal, by default in the user's state folder.
+    - `client_id`: for durable subscriptions.
+    - `user`, `password`: outrank those in the URL.
+    - `timeout`: the seconds for any one wait on the broker. A wait that runs out ends the connection.
+    - `heartbeat`: in seconds, or 0 for none. Three silent periods end the connection. Heart-beats have their own
+      thread, so a slow handler keeps its connection; a process that is paused or holds the GIL for that long does not.
+    - `ssl_context`: the default verifies the certificate and the host name against the system's trust store. It is
+      refused with a URL that is not TLS.
+    - `copy_empty_text`: declares that a message with no body over STOMP is just that, and not a Map, Stream or Object
+      message, so that it may be copied.
+
+    A plain URL fails at once if no broker answers, and a `failover:` URL tries for `timeout`. Its members must have one
+    protocol. One that has no login takes the first that is given, unless that would take it out of TLS. Its options are
+    ActiveMQ's, with times in milliseconds:
+
+    - `randomize` (true), `initialReconnectDelay` (50), `maxReconnectDelay` (2000), `useExponentialBackOff` (true), and
+      `backOffMultiplier` or `reconnectDelayExponent` (2).
+    - `maxReconnectAttempts` and `startupMaxReconnectAttempts` (-1, no limit), and `timeout` (-1), which replaces this
+      function's for reconnecting.
+
+    Of other clients' options in a URL:
+
+    - `sslEnabled=true`, `ssl=true` and the like turn TLS on.
+    - `verifyHost=true` and `socket.verifyHostName=true` hold, and are refused without TLS or with an `ssl_context` that
+      skips the check.
+    - Trust stores, key stores, ciphers, a single TLS version and logins are refused. Any other is named in a warning,
+      and ignored.
     """
     address = parse_url(url)
     if not isinstance(name, str) or not _NAME.fullmatch(name):

@@ -20,6 +20,34 @@ class RedeliveryPolicy:
     name "{queue}" stands for the source's. An error of a class in `never_retry` moves it there at once.
 
     While a handler fails on every message, failures are not counted for up to `outage` seconds.
+
+    It covers a local rollback, an XA rollback and a rollback after prepare, and counts only those that are the
+    message's fault. A death or a lost connection raises `delivery_count`, but only a handler or a listener finds out a
+    message that causes them; a plain consumer gets it for ever. A plain `with` block that receives honours `Reject`
+    only if it received one message, and over STOMP also counts each rollback after prepare that another process made.
+
+    - Waiting messages are held in the process, up to 10,000 a thread, and the rest of their group waits behind them.
+      When due they take turns with new ones. Waits and counts outlive a reconnection, and start again in another
+      process.
+    - A quiet queue never shows the five failures in a row that mean an outage. So with the default `max_redeliveries`,
+      `delay` and `multiplier`, a message's last try is repeated until a later run has succeeded or `outage` has passed.
+      That is not done for errors that point at data or code, such as `ValueError`, `KeyError`, `TypeError` or
+      `IntegrityError`.
+    - A run of bad messages looks like an outage, and delays the good ones behind it: 40 by about twelve seconds, and
+      any number by `outage` at most. An outage that begins meanwhile has only the rest of that time.
+    - Before a message that the broker marks as redelivered runs, a note is made in the log's table `pyxams_attempts`,
+      and erased afterwards. A note that is found again counts a death, and that message then runs alone in its process;
+      the other threads wait for it, and it for them, up to a minute. The first death leaves no note, so such a message
+      costs six, or any number if `max_redeliveries` is None. Listeners, and users who may not make that table, keep the
+      notes in the state folder. Where no worker dies none is made, except over STOMP for the messages that a stopped
+      one had fetched ahead.
+
+    A dead letter moves in one transaction, as a persistent message with no expiry. If it cannot be copied, or you may
+    not write to that queue, it goes to the broker's own handling, without these properties:
+
+    - `dlqErrorType`: the exception's class, or `ProcessDied` or `ConnectionLost`. `dlqDeliveryFailureCause` sums it up.
+    - `dlqErrorText`, cut to 1,000 bytes, and `dlqTraceback`, its last 4,000 bytes with no lines of source.
+    - `dlqTime` in ISO 8601, `dlqWorker` with the host and process id, `dlqOriginalDestination`, and `dlqVersion`, 1.
     """
 
     max_redeliveries: int | None = 6

@@ -28,7 +28,11 @@ from pyxams.xa.resource import XAResource
 
 
 class Session:
-    """Sends and receives. Made by `Connection.session` or `Connection.xa_session`; one thread uses it at a time."""
+    """Sends and receives. Made by `Connection.session` or `Connection.xa_session`; one thread uses it at a time.
+
+    A session with listeners belongs to them, and runs them one at a time. Any thread may call `close`, which ends a
+    `receive` that is waiting, and use `xa_resource`.
+    """
 
     def __init__(
         self,
@@ -70,7 +74,20 @@ class Session:
     ) -> None:
         """Send a message, which in a transaction leaves at the commit. `ttl` and `delay` are in seconds.
 
-        `json` takes the place of the body, and is sent as text.
+        - `destination`: a queue's name, `/queue/x`, `queue://x`, `/topic/x`, `topic://x`, a `Queue` or a `Topic`. A
+          name has no comma or question mark, and those under `pyxams.` are private. Camel's `topic:x` is refused and
+          `queue:x` gets a warning, since each would name a queue, prefix and all; if you mean that queue, pass a
+          `Queue`.
+        - `json`: takes the place of the body, and is sent as text that any JMS client can read.
+        - `properties`: names to `str`, `int`, `float`, `bool`, `bytes` or None. A property never acts as a header. One
+          whose name a broker or protocol would act on or cannot carry, such as `receipt`, `JMSXGroupID` or `a:b`,
+          travels as `pyxams-p-` and the percent-encoded name, which is how selectors and other clients see it.
+        - `priority`: 0 to 9. Classic orders by it only where the queue has `prioritizedMessages="true"`.
+        - `ttl`: counts from this call. `delay` needs the broker's scheduler, and in a transaction `allow_delay`.
+        - `group_id`: a group goes to one consumer, in order.
+
+        A send that fails marks its transaction rollback-only, even if you catch the error. A plain `UsageError`, for a
+        wrong argument, changes nothing.
         """
         self._check_open()
         with self._context.working():
@@ -133,6 +150,16 @@ class Session:
 
         A `listener` is called with each message on a thread of its own. When it returns, the session commits or
         acknowledges; when it raises, the message is delivered again.
+
+        - `destination`: may have ActiveMQ's wildcards, except for a queue over STOMP.
+        - `selector`: in JMS syntax. Classic tests only the messages that it has paged in, 200 unless `maxPageSize` is
+          raised.
+        - `prefetch`: how many messages wait in the client, out of the reach of other consumers. A transaction may take
+          more.
+        - `exclusive`, `no_local`: as in ActiveMQ. `redelivery` replaces the connection's policy.
+
+        A listener that returns a coroutine or a generator has not run. Its message is given back, and the consumer
+        closes with an error in the log.
         """
         interest = interest_in(destination, selector, prefetch, durable, exclusive=exclusive, no_local=no_local)
         policy = checked_policy(redelivery or self._redelivery)
@@ -146,7 +173,10 @@ class Session:
         return self._subscribe(interest, docket, calling)
 
     def browse(self, queue: str | Queue, *, selector: str | None = None) -> Iterator[Message]:
-        """Iterate over a queue without consuming. The broker may leave messages out, so absence proves nothing."""
+        """Iterate over a queue without consuming. The broker may leave messages out, so absence proves nothing.
+
+        A broker leaves out those that are in a transaction, and may stop early when it is short of memory.
+        """
         source = destinations.named(queue)
         if not isinstance(source, Queue):
             raise UsageError(f"only a queue can be browsed, not {source}")
@@ -174,7 +204,11 @@ class Session:
         timeout: float,
         **options: Unpack[SendOptions],
     ) -> Message | None:
-        """Send, and wait up to `timeout` seconds for the reply that has the request's correlation id."""
+        """Send, and wait up to `timeout` seconds for the reply that has the request's correlation id.
+
+        The reply comes to a temporary queue. A server's reply to a `reply_to` that is gone is dropped with a warning,
+        and the rest of its transaction commits.
+        """
         acknowledger = self._acknowledger("request")
         deadline = deadline_of(timeout)
         transport = self._transport()
@@ -205,7 +239,10 @@ class Session:
         return self._context
 
     def commit(self) -> None:
-        """Commit the local transaction. CannotCommitError means that it rolled back; OutcomeUnknownError, either."""
+        """Commit the local transaction. CannotCommitError means that it rolled back; OutcomeUnknownError, either.
+
+        An input that has expired by now fails the commit, since the broker may already have dead-lettered it.
+        """
         self._check_open()
         self._transacted.commit_local()
 

@@ -69,7 +69,15 @@ def _from_xid(xid: Xid) -> _Id:
 
 
 class Connection:
-    """Looks like a database connection to a manager that calls `tpc_*`. Send and receive on `session`."""
+    """Looks like a database connection to a manager that calls `tpc_*`. Send and receive on `session`.
+
+    An id is any sequence of a number and two texts, so psycopg's serves too. `tpc_recover` decodes binary ids with
+    `surrogateescape`, and they go back unchanged. A call out of order, or an unknown id, raises `ProgrammingError`, and
+    any other failure `OperationalError`. Both are a `DatabaseError` and an `XAError`, with its `code`.
+
+    If `tpc_commit()` or `tpc_rollback()` cannot reach the broker after a prepare, repeat it with the id. PEP 249 has no
+    `forget`, so after a heuristic outcome use `pyxams forget`.
+    """
 
     Error, DatabaseError, OperationalError, ProgrammingError = Error, DatabaseError, OperationalError, ProgrammingError
 

@@ -20,6 +20,13 @@ def join(tm: TransactionManager, manager: Any = None, *, timeout: float | None =
     """Begin a transaction of `tm` that ends with the current one of `manager`, or give the one already joined.
 
     `manager` is `transaction.manager` unless given; in Pyramid it is `request.tm`.
+
+    Call it in each transaction before the first use of `tm`. `attempts`, `run` and `pyramid_retry` try again after a
+    PostgreSQL deadlock or serialization failure.
+
+    pyxams sorts last and commits in its `tpc_vote`: after all other data managers have voted, and before any has
+    finished. If one fails up to its vote, or pyxams cannot commit, all roll back. After `OutcomeUnknownError` or
+    `HeuristicError` the others abort.
     """
     outer = (zope.manager if manager is None else manager).get()
     with contextlib.suppress(KeyError):

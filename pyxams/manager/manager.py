@@ -120,7 +120,11 @@ class TransactionManager:
         return f"<pyxams.TransactionManager {self._settings.name} log={self._settings.log}>"
 
     def begin(self, timeout: float | None = None, *, nested: bool = False) -> Transaction:
-        """Begin a transaction in this thread or task. With `nested`, it is a child of the current one, if any."""
+        """Begin a transaction in this thread or task. With `nested`, it is a child of the current one, if any.
+
+        A child's rollback undoes its writes, sends and receives. An `XAResource` of your own has no savepoints, so if
+        the parent has enlisted one, a child's rollback marks the parent rollback-only.
+        """
         level = None
         try:
             return handle_of(level := self._begin(timeout, nested))
@@ -142,6 +146,18 @@ class TransactionManager:
         """A block or a decorator that commits, or rolls back if it raises.
 
         With a `token` it resumes that transaction instead, marks it rollback-only if it raises, and suspends it again.
+
+        At its `timeout` the branches roll back by themselves, also in the middle of a statement. `wait` is as for
+        `Transaction.commit`.
+
+        An interrupt such as Ctrl-C may land anywhere in a begin, commit or rollback. The outcome is whole, `status` is
+        true or unknown, and the thread can begin again; a broker connection that was in use is replaced. One that lands
+        before the first line of `commit()` or `rollback()` leaves the transaction open, which a block covers too.
+
+        As a decorator this takes an `async def`. Nothing else in the blocking API awaits or iterates what your function
+        returns. A handler, listener, callback or decorated function that returns a coroutine or a generator has not
+        done its work, so its transaction rolls back with a `UsageError`, and a worker stops. An `after_completion`
+        callback comes too late for a rollback: it is logged, and stops a worker.
         """
         if callable(timeout):
             return self.transaction()(timeout)
@@ -154,7 +170,12 @@ class TransactionManager:
         return Scope(lambda: self._resume(token), None, resumed=True)
 
     def current(self) -> Transaction | None:
-        """The innermost transaction that this thread, greenlet or task has begun or resumed."""
+        """The innermost transaction that this thread, greenlet or task has begun or resumed.
+
+        The jobs of a thread pool are told apart by their `contextvars` context, which Starlette, AnyIO and
+        `asyncio.to_thread` give each job. Those of a bare `ThreadPoolExecutor` share their thread's, and so its
+        transaction.
+        """
         return handle_of(level) if (level := self._innermost()) else None
 
     def commit(self, *, wait: float | None = None) -> None:
@@ -184,11 +205,22 @@ class TransactionManager:
         return moving.suspend(self._current("suspend").managed)
 
     def resume(self, token: str) -> Transaction:
-        """Make a suspended transaction current here. In another process, take part in it until `suspend`."""
+        """Make a suspended transaction current here. In another process, take part in it until `suspend`.
+
+        Such a participant can work and mark rollback-only, but cannot use a last resource or `after_completion`. Its
+        database branch is apart from the initiator's, so the two do not see each other's rows and must not need the
+        same locks.
+        """
         return handle_of(self._resume(token))
 
     def session(self, name: str) -> Session:
-        """This thread's session with a broker. It sends and receives in the current transaction, and only there."""
+        """This thread's session with a broker. It sends and receives in the current transaction, and only there.
+
+        A thread keeps its session, with its consumers, until it ends. Nobody waits for a broker's connection: when all
+        of the pool's are in use, a new session shares the least busy. A session that is first asked for outside a
+        transaction has a connection to itself beyond the limit, as each thread of a worker does. Ask for it that way
+        for a long-lived consumer, or with `no_local`, which hides the messages of a whole connection.
+        """
         resource = enlisting.broker(self._open(), name)
         if session := resource.open_session():
             return session
@@ -203,7 +235,19 @@ class TransactionManager:
     def connection(self, name: str) -> Any:
         """A database's connection, which works in the current transaction and only there.
 
-        For a resource that was given as an object, enlist that and return it.
+        - Calls and SQL that would end the database's part early raise: `commit`, `rollback`, `close`, `executescript`,
+          `with connection`, `COMMIT`. A cursor belongs to the transaction that made it.
+        - A role that you set in PostgreSQL holds for your statements and their deferred triggers, and not for the
+          commit.
+        - Calls block, in an asyncio task too. A statement that waits for the lock of another task of its loop would
+          stop both, so it raises `UsageError` within a second. Behind PgBouncer, or if a MySQL user may not read
+          `sys.innodb_lock_waits`, only the timeout ends it.
+        - A connection is lent to a transaction from its first use to its end. With none free in `pool_timeout`, also
+          because the server refuses one more, the call raises XAER_RMFAIL and names the limit.
+
+        A resource that was given as an object is enlisted and returned. An `XAResource` is shared by all threads, and a
+        function makes one for each. If it has an `identity()` that names its store, a decision is kept while that gives
+        another answer.
         """
         runtime = self._open()
         return enlisting.connection(runtime, name, current.of(runtime), partial(current.required, runtime, name))
@@ -262,6 +306,10 @@ class TransactionManager:
 
         Transactions that are still running `grace` seconds after that roll back. With `http`, as "HOST:PORT", it
         answers /live, /ready and /metrics there.
+
+        For workers on other threads, a manager sets a SIGTERM handler when the main thread opens it or declares a
+        handler, unless the program has its own, which should then call `stop()`. With no worker running, the signal
+        ends the process at once. After the last worker has returned, the main thread has five seconds to end by itself.
         """
         if not application.is_loading():
             with contextlib.suppress(KeyboardInterrupt):
@@ -288,12 +336,31 @@ class TransactionManager:
     ) -> None:
         """Call `handler(message)` in a transaction for each message, on `concurrency` threads, until stopped.
 
-        Up to `batch_size` messages that are ready share a transaction, and with `as_list` a call. If the handler
-        raises, the message comes again as `redelivery` says. SIGTERM, `stop()`, `close()` and the `stop` event each
-        let running transactions finish, or roll them back after `grace` seconds.
+        - `concurrency`: each thread has its own connections. A topic takes one, since each would get every message, and
+          without `durable` also one process.
+        - `batch_size`: that many messages share a transaction, if they are ready. A batch that fails is run again one
+          by one, as is one whose handler ends the transaction before the last message.
+        - `as_list`: one call for the batch, with a list. After a failure each list has one message.
+        - `prefetch`: unless you set it, a handler takes one message or batch at a time, so that slow jobs go to
+          whichever worker is free. With one thread it fetches 100 ahead once 20 messages have averaged under 20 ms, and
+          gives those back after a second of slow ones. `consume` itself begins by fetching ahead.
+        - `exclusive`: one process gets the whole queue, in order, and the others stand by. On Artemis, make the queue
+          exclusive instead.
+        - `durable`: names a durable subscription to a topic. One process has it, and the others stand by. Its client id
+          is the resource's, or else `<name>.<durable>`. With a database and no `inbox` it needs OpenWire.
+        - `redelivery`, `timeout`: replace the resource's policy and the manager's timeout.
+        - `inbox`: names a database. The handler may then use only that and this broker, and commits by a row in it,
+          with one sync and no XA.
+        - `grace`: SIGTERM, `stop()`, `close()` and the `stop` event let running transactions finish, or roll them back
+          after this many seconds. Python cannot end a handler's thread, but its further work fails.
 
-        `inbox` names a database. The handler may then use only that and this broker, and commits by a row in it,
-        with one sync and no XA.
+        A `Reject` or `Retry` that is returned counts as raised, and an `ExceptionGroup` as its first error. Trouble
+        with one of the transaction's servers outranks whatever the handler makes of it.
+
+        Under XA, with a backlog and a quick handler, the broker's commit overlaps with the next transaction. Rows are
+        committed before the next handler runs and outputs keep their order, but an output may leave up to a quarter of
+        a second after its rows. An `after_completion` callback turns this off. Without batches PostgreSQL's commit then
+        also begins the next transaction, so `now()` may be 20 ms old; it is ended after 0.1 s if unused.
         """
         runtime = self._open()
         checked = job.check(
@@ -324,6 +391,9 @@ class TransactionManager:
         """Recover now, or only look. The manager need not be open.
 
         `adopt` says that the log or a last resource was moved here on purpose, and that the old one is out of use.
+
+        Each finding has `action` (commit, rollback, leave, wait or person), `done`, `reason`, `resource`, `xid` and
+        `transaction`. A resource that is down holds up no other, unless it is the last resource with the decision.
         """
         if adopt and dry_run:
             raise UsageError("adopting changes the log, so it does not go with a dry run")

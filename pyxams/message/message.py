@@ -29,6 +29,18 @@ class Message:
 
     The body comes back as the type that was sent: `str` or `bytes`, and over OpenWire also `dict` (Map), `list`
     (Stream), `SerializedObject`, or None for a message with no body.
+
+    Over OpenWire:
+
+    - An `int` is Java's `int` if it fits in 32 bits and else a `long`, and a `float` is a `double`. A received `byte`,
+      `short`, `long`, `float` or `char` is a subclass of `int`, `float` or `str`, and has its Java type again when it
+      is sent on. A `bytes` property travels as hexadecimal text, since JMS has none.
+    - A body that Java compressed is inflated, up to the limit on a body. A Map or Stream has at most 1,000,000 values,
+      nested at most 32 deep. A header such as `correlation_id` has at most 65,535 bytes.
+    - A Blob message, or a body that is damaged or past those limits, arrives as the `bytes` that the broker stored. The
+      latter two are logged. Forwarding or dead-lettering it keeps it intact.
+    - The Java library misreads a character outside the BMP in a property or Map value that Java wrote. Artemis is built
+      on it, so there such a character is lost whenever Java is at either end. Text and Stream bodies are safe.
     """
 
     body: Any

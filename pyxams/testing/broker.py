@@ -27,6 +27,13 @@ class Broker:
     in; without it the store is temporary. A port that is not given is a free one. `config` is the broker's own XML,
     which must use `${pyxams.data}`, `${pyxams.stomp.port}` and `${pyxams.openwire.port}`. `java_options` replace the
     JVM options that favour a quick start.
+
+    `home` defaults to `ACTIVEMQ_HOME`, and must be 5.17 or later. Start a `config` from `broker/activemq.xml` or
+    `broker/artemis.xml`. The pinned jars hold the core broker, KahaDB, STOMP, simple logins and a JDBC store on
+    PostgreSQL; for more, such as the web console, give `home` too. Pass `java_options=[]` to measure speed.
+
+    It has the attributes `kind`, `version` (None before the first start), `stomp_port`, `openwire_port`, and the paths
+    `data` and `log`. Its ports are kept from other brokers while it is down.
     """
 
     def __init__(

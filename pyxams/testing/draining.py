@@ -25,6 +25,8 @@ def drain(
     back and is raised here, and its message stays on the queue. The manager is opened if need be, and closed again.
 
     The handlers of a `pyxams.aio` manager run on the loop that it is open on, or else on a new one.
+
+    A durable subscription exists from its first `drain`, so call that once before you publish.
     """
     if "pyxams.aio" in sys.modules:
         from pyxams.aio.manager import AsyncTransactionManager, driven

@@ -2,6 +2,9 @@
 
 Both brokers can delete a queue that has no message and no consumer, and neither counts a transaction's sends. The
 commit then succeeds, and they are gone. A pin is whatever does count on that broker, and takes no message.
+
+It is taken before the send, and kept until two seconds after the commit. The private queues need none, since they
+always hold a message.
 """
 
 import threading

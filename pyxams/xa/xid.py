@@ -30,7 +30,10 @@ class Xid:
 
     @classmethod
     def parse(cls, text: str) -> "Xid":
-        """Read back what `str(xid)` gives."""
+        """Read back what `str(xid)` gives.
+
+        That is the format id, the gtrid and the bqual, as in `1:6f726465722d3137:6d71`.
+        """
         match = _TEXT.fullmatch(text)
         if match is None:
             raise UsageError(f"{text!r} is not an xid; one looks like 1:6f726465722d3137:6d71")

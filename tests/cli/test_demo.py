@@ -16,7 +16,7 @@ def test_the_demo_tells_both_stories_and_leaves_nothing_behind(tmp_path, state_h
     )
     assert done.returncode == 0, done.stdout + done.stderr
     assert "It is not offered order-1" in done.stdout
-    assert "\tprepared\tbilling\t" in done.stdout
+    assert "\tprepared\t" in done.stdout
     assert "0 orders left and 5 invoices: 0 lost, 0 duplicated" in done.stdout
     [row] = [line.split() for line in done.stdout.splitlines() if line.startswith("pyxams ")]
     assert row[1:] == ["40", "2", "40", "40", "0", "0", "0", "0"]

@@ -9,7 +9,7 @@ if "PGDATABASE" in os.environ:  # libpq reads PGHOST, PGUSER and the rest by its
 
 PYXAMS = {
     "NAME": os.environ.get("SHOP_NAME", "django_shop"),
-    "RESOURCES": {"mq": os.environ.get("SHOP_BROKER", "stomp://localhost:61613")},
+    "RESOURCES": {"mq": os.environ.get("SHOP_BROKER", "tcp://localhost:61616")},
 }
 INVOICES_QUEUE = os.environ.get("SHOP_INVOICES", "invoices")
 

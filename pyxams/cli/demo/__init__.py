@@ -17,8 +17,9 @@ def configure(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> int:
     terminal.say("Starting a real ActiveMQ.")
     with tempfile.TemporaryDirectory(prefix="pyxams-demo-") as folder, Broker() as broker:
-        terminal.say(f"ActiveMQ {broker.version} is at {broker.url}.")
-        held = [one_kill.tell(broker.url, Path(folder)), random_kills.tell(broker.url, Path(folder), arguments.kills)]
+        url = broker.openwire_url
+        terminal.say(f"ActiveMQ {broker.version} is at {url}.")
+        held = [one_kill.tell(url, Path(folder)), random_kills.tell(url, Path(folder), arguments.kills)]
     terminal.say()
     if all(held):
         terminal.say("With pyxams, every order was invoiced exactly once.", "green")

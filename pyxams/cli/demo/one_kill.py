@@ -15,17 +15,15 @@ _ORDERS = [f"order-{number}" for number in range(1, 6)]
 
 
 def tell(url: str, folder: Path) -> bool:
-    journal = folder / "billing.journal"
-
     def operator(command: str, *arguments: str) -> None:
         terminal.say()
         terminal.say(" ".join(["$ pyxams", command, url, *arguments]), "bold")
-        if main([command, url, *arguments, "--journal", str(journal)]):
+        if main([command, url, *arguments]):
             raise Error(f"pyxams {command} failed")
 
     terminal.say()
     terminal.say("1. A prepared branch survives kill -9", "bold")
-    with connect(url, name="rival", journal=journal) as connection:
+    with connect(url, name="rival") as connection:
         with connection.session() as session, session.transaction():
             for order in _ORDERS:
                 session.send("orders", order)
@@ -36,7 +34,7 @@ def tell(url: str, folder: Path) -> bool:
             terminal.say(f"Worker {worker.pid} took {held}, sent its invoice, and prepared.")
         terminal.say(f"Killed worker {worker.pid} with SIGKILL.")
         offered = _rival(connection)
-        terminal.say(f"A rival consumer is offered {', '.join(offered)}, and invoices them.")
+        terminal.say(f"A competing consumer is offered {', '.join(offered)}, and invoices them.")
         if held not in offered:
             terminal.say(f"It is not offered {held}, which the broker keeps for the branch.")
         operator("scan")

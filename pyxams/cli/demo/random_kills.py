@@ -53,7 +53,7 @@ def tell(url: str, folder: Path, kills: int) -> bool:
 def _run(role: str, url: str, folder: Path, kills: int) -> Outcome:
     with (
         contextlib.closing(sqlite3.connect(folder / f"{role}.db", isolation_level=None)) as database,
-        connect(url, name="shop", journal=folder / "shop.journal") as connection,
+        connect(url, name="shop") as connection,
     ):
         database.execute("pragma journal_mode = wal")
         database.execute("create table invoices (body text)")

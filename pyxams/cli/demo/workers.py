@@ -14,7 +14,7 @@ _INSERT = "insert into invoices values (?)"
 
 def prepare(url: str, folder: Path) -> None:
     """Take one order, send its invoice, vote yes, and wait for a decision that never comes."""
-    session = pyxams.connect(url, name="billing", journal=folder / "billing.journal").xa_session()
+    session = pyxams.connect(url, name="billing").xa_session()
     xa, xid = session.xa_resource, pyxams.Xid(1, b"order-1", b"mq")
     orders = session.consumer("orders")
     xa.start(xid, pyxams.TMNOFLAGS)
@@ -28,8 +28,8 @@ def prepare(url: str, folder: Path) -> None:
 
 def managed(url: str, folder: Path) -> None:
     """The row, the invoice and the order's removal are one transaction."""
-    resources = {"mq": {"url": url, "journal": folder / "shop.journal"}, "db": f"sqlite:///{folder / 'managed.db'}"}
-    with pyxams.TransactionManager("shop", resources, log=folder / "shop.log") as tm:  # type: ignore[arg-type]
+    resources = {"mq": url, "db": f"sqlite:///{folder / 'managed.db'}"}
+    with pyxams.TransactionManager("shop", resources, log=folder / "shop.log") as tm:
 
         def invoice(order: pyxams.Message) -> None:
             tm.connection("db").execute(_INSERT, [order.body])
@@ -42,7 +42,7 @@ def managed(url: str, folder: Path) -> None:
 
 def plain(url: str, folder: Path) -> None:
     """The best that can be done without XA: commit the database, then the broker."""
-    session = pyxams.connect(url, name="plain", journal=folder / "plain.journal").session()
+    session = pyxams.connect(url, name="plain").session()
     database = sqlite3.connect(folder / "plain.db", timeout=30)
     print("ready", flush=True)
     for order in session.consumer("plain.orders", prefetch=1):

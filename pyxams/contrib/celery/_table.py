@@ -98,7 +98,9 @@ class TaskTable:
         except RefusedError as error:
             if error.reason not in ("denied", "no-table", "damaged"):
                 raise
-            raise UsageError(f"cannot keep the table pyxams_tasks: {error}. docs/tasks.md has its SQL") from None
+            raise UsageError(
+                f"cannot keep the table pyxams_tasks: {error}. docs/reference/tables.md has its SQL"
+            ) from None
 
     def claim(self, attempt: Attempt, keep: float) -> Statement:
         """The first of a task's transaction. It fails if another delivery has committed, or waits if one is running."""
@@ -136,7 +138,9 @@ class TaskTable:
 
     def _check_version(self, rows: Rows) -> None:
         if not rows:
-            raise UsageError(f"pyxams_tasks in {self._url} has lost its row 'format'; docs/tasks.md has the SQL")
+            raise UsageError(
+                f"pyxams_tasks in {self._url} has lost its row 'format'; docs/reference/tables.md has the SQL"
+            )
         if str(rows[0][0]) != str(VERSION):
             raise UsageError(
                 f"pyxams_tasks in {self._url} has format {rows[0][0]}, and this release reads {VERSION}; upgrade it"

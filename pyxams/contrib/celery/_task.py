@@ -73,6 +73,27 @@ class ExactlyOnceTask(Task):  # type: ignore[misc]
 
     With no `manager` it runs in pyxams's `atomic` for Django. `database` names the resource that keeps a row for each
     run, if there are several. The row is deleted after `keep` seconds, and until then a repeat gives the first result.
+
+    It sets `acks_late` and `reject_on_worker_lost`, and turns `retry_on_worker_lost` off. Another value is refused, and
+    a worker does not start with a wrong option or another transport.
+
+    A delivery that finds another at work waits, or goes back to the queue. A task that is sent twice with one `task_id`
+    runs once, whatever its arguments, and so does one on a `Broadcast` queue. A repeat gives the result as
+    `result_serializer` kept it, or the same class of error with its arguments as JSON kept them.
+
+    A task that swallows a database error, or commits or rolls back by itself, fails. So does one whose result cannot be
+    serialized, unless results are ignored. If the result backend is down after the commit, the task goes back to the
+    queue until its result is stored. After a cold shutdown it goes to another worker.
+
+    - `countdown`, `eta`: the task is sent with the commit, and its time counts from the call.
+    - A chain's next task, a `link`, and a group or chord that the task sends leave in its transaction, and so once.
+    - `link_error`: Celery calls or sends it for each delivery of a task that failed. Make it an exactly-once task too.
+    - `soft_time_limit`: its error is a failure like any other.
+    - `time_limit`: no commit begins in its last tenth, or its last second if that is shorter. On every pool, a later
+      task rolls back and fails. With none, the timeout is the manager's, or a second past a longer `soft_time_limit`.
+    - A plain call runs in a transaction, or in a child of the current one, with no row. `apply` and `task_always_eager`
+      have a row, unless a transaction is current.
+    - `SET TRANSACTION` comes too late in a task, so set an isolation level in the URL or on the role.
     """
 
     manager: TransactionManager | None = None

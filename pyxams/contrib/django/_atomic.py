@@ -20,6 +20,10 @@ def atomic(function: Callable[..., Any] | None = None, /, *, timeout: float | No
     """A block or a decorator like Django's own, that covers the manager's sessions too.
 
     Inside another, or inside any transaction of `manager()`, it is a savepoint.
+
+    `timeout` limits an outermost one. A commit that fails, as on a deferred constraint, raises `CannotCommitError`, and
+    so does a database error that was caught with no nested block around it. In a transaction that `manager()` began,
+    the first `atomic` joins the ORM to it until it ends; ORM calls before that commit by themselves.
     """
     block = Block(functools.partial(_block, timeout))
     if function is not None and not callable(function):

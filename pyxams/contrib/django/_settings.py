@@ -70,7 +70,7 @@ def build(*, testing: bool = False) -> TransactionManager:
             raise ImproperlyConfigured(f"PYXAMS[{key!r}]: unknown key; choose from {', '.join(sorted(_KEYS))}")
     resources = given.get("RESOURCES")
     if "NAME" not in given or not isinstance(resources, Mapping):
-        raise ImproperlyConfigured("PYXAMS needs a NAME, and RESOURCES such as {'mq': 'stomp://localhost:61613'}")
+        raise ImproperlyConfigured("PYXAMS needs a NAME, and RESOURCES such as {'mq': 'tcp://localhost:61616'}")
     if name in resources:
         raise ImproperlyConfigured(f"PYXAMS['RESOURCES']: {name!r} is the name of Django's database; choose another")
     times = {key.lower(): given[key] for key in ("TIMEOUT", "LEASE") if key in given}

@@ -29,7 +29,11 @@ _loading = threading.Lock()
 
 
 def to_java(resource: XAResource) -> Any:
-    """A `javax.transaction.xa.XAResource` for a session's `xa_resource`, a coordinator, or any other of ours."""
+    """A `javax.transaction.xa.XAResource` for a session's `xa_resource`, a coordinator, or any other of ours.
+
+    An `XAError` becomes an `XAException` with the same code and text. Any other failure is XAER_RMFAIL, so that the
+    manager asks again.
+    """
     if not is_resource(resource):
         raise UsageError(f"expected an XAResource, such as session.xa_resource, not {type(resource).__name__}")
     check_verbs(resource)

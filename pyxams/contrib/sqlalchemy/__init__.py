@@ -14,7 +14,11 @@ __all__ = ["create_async_engine", "create_engine"]
 
 
 def create_async_engine(tm: "pyxams.aio.TransactionManager", name: str, **options: Any) -> "AsyncEngine":
-    """As `create_engine`, for `AsyncSession` and a manager of `pyxams.aio`."""
+    """As `create_engine`, for `AsyncSession` and a manager of `pyxams.aio`.
+
+    In a session's hooks and in `run_sync`, a send is not awaited. The last flush and the `after_commit` hooks of a
+    session that you leave open run on the transaction's thread, and not on the loop.
+    """
     # Only now, since it needs greenlet.
     from pyxams.contrib.sqlalchemy import _async
 

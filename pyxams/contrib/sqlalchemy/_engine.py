@@ -45,7 +45,17 @@ for_child = contextvars.ContextVar("pyxams_for_child", default=False)
 
 
 def create_engine(tm: TransactionManager, name: str, **options: Any) -> sqlalchemy.Engine:
-    """An engine for the manager's database `name`. `options` are SQLAlchemy's, less those that concern connections."""
+    """An engine for the manager's database `name`. `options` are SQLAlchemy's, less those that concern connections.
+
+    The manager owns the connections, and all users of one database in a transaction share one. So options for pools,
+    connecting and isolation are refused. Run `SET TRANSACTION` first on PostgreSQL, or use the resource's `connect`
+    hook, which also takes the place of the `do_connect` event. The drivers are psycopg 3, PyMySQL and sqlite3. A
+    `connect` listener runs once for each real connection, outside any transaction, and what it sets holds for every
+    user of that database in the manager.
+
+    A session that picks its engine in its own `get_bind` is followed only from its first statement, so flush it once
+    yourself. `before_commit` events of a session that you leave open fire after the outcome, too late to write.
+    """
     if not isinstance(tm, TransactionManager):
         raise UsageError(f"expected a TransactionManager, not {type(tm).__name__}; pyxams.aio has create_async_engine")
     return build(tm, name, options, "pyxams", StandInPool)

@@ -43,6 +43,10 @@ class Coordinator(XAResource):
 
     In that time its transaction is the current one of the thread that called `start`, so the manager's sessions and
     connections work in it. Made by `TransactionManager.coordinator`.
+
+    A yes vote is logged, recovery leaves it alone, and any later process with the same name and log can take the outer
+    manager's decision. With a last resource it commits in one phase only. `commit` before `prepare` raises
+    `NotPreparedError`. Heuristic outcomes are repeated until `forget`.
     """
 
     def __init__(self, runtime: Runtime) -> None:
