@@ -19,9 +19,9 @@ the branch and noting that, the outcome is reported as a hazard.
 
 REMARKS = {
     "demo": """
-It needs the extra broker. First a worker prepares and is killed, and its branch is finished by
-hand. Then workers turn orders into rows and invoices through random kills: with two plain commits,
-and with pyxams. All is counted from the queues and the table. It leaves only the cached jars.
+It needs the extra broker. First workers turn orders into rows and invoices through random kills:
+with two plain commits, and with pyxams. Then a worker prepares and is killed, and its branch is
+finished by hand. All is counted from the queues and the table. It leaves only the cached jars.
 """,
     "broker": """
 Start --config from broker/activemq.xml or broker/artemis.xml, and keep their placeholders.

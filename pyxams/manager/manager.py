@@ -304,8 +304,8 @@ class TransactionManager:
     ) -> None:
         """Run every handler until SIGTERM, Ctrl-C, `stop()` or the `stop` event. It opens the manager if need be.
 
-        Transactions that are still running `grace` seconds after that roll back. With `http`, as "HOST:PORT", it
-        answers /live, /ready and /metrics there.
+        Transactions that are still running `grace` seconds after that, 25 by default, roll back. With `http`, as
+        "HOST:PORT", it answers /live, /ready and /metrics there.
 
         For workers on other threads, a manager sets a SIGTERM handler when the main thread opens it or declares a
         handler, unless the program has its own, which should then call `stop()`. With no worker running, the signal
@@ -341,6 +341,7 @@ class TransactionManager:
         - `batch_size`: that many messages share a transaction, if they are ready. A batch that fails is run again one
           by one, as is one whose handler ends the transaction before the last message.
         - `as_list`: one call for the batch, with a list. After a failure each list has one message.
+        - `selector`: a JMS selector, such as `region = 'EU'`. Messages that do not match stay on the queue.
         - `prefetch`: unless you set it, a handler takes one message or batch at a time, so that slow jobs go to
           whichever worker is free. With one thread it fetches 100 ahead once 20 messages have averaged under 20 ms, and
           gives those back after a second of slow ones. `consume` itself begins by fetching ahead.

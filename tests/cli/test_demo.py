@@ -15,6 +15,7 @@ def test_the_demo_tells_both_stories_and_leaves_nothing_behind(tmp_path, state_h
         [*COMMAND, "demo", "--kills", "2"], capture_output=True, text=True, env=environment, timeout=200
     )
     assert done.returncode == 0, done.stdout + done.stderr
+    assert "warning" not in done.stderr
     assert "It is not offered order-1" in done.stdout
     assert "\tprepared\t" in done.stdout
     assert "0 orders left and 5 invoices: 0 lost, 0 duplicated" in done.stdout

@@ -19,7 +19,7 @@ def run(arguments: argparse.Namespace) -> int:
     with tempfile.TemporaryDirectory(prefix="pyxams-demo-") as folder, Broker() as broker:
         url = broker.openwire_url
         terminal.say(f"ActiveMQ {broker.version} is at {url}.")
-        held = [one_kill.tell(url, Path(folder)), random_kills.tell(url, Path(folder), arguments.kills)]
+        held = [random_kills.tell(url, Path(folder), arguments.kills), one_kill.tell(url, Path(folder))]
     terminal.say()
     if all(held):
         terminal.say("With pyxams, every order was invoiced exactly once.", "green")

@@ -1,4 +1,4 @@
-"""The second story: orders become rows and invoices while workers are killed, with pyxams and without."""
+"""The first story: orders become rows and invoices while workers are killed, with pyxams and without."""
 
 import contextlib
 import queue
@@ -35,7 +35,7 @@ class Outcome(NamedTuple):
 
 def tell(url: str, folder: Path, kills: int) -> bool:
     terminal.say()
-    terminal.say("2. A queue and a database, with workers killed at random", "bold")
+    terminal.say("1. A queue and a database, with workers killed at random", "bold")
     terminal.say("Two workers turn each order into a row in SQLite and an invoice on a queue.")
     outcomes = {}
     for role, label in _LABELS.items():

@@ -83,8 +83,8 @@ def judge_version(server: str, *, stomp: bool, on_jdbc: bool = False) -> list[Re
                 (
                     WARNING,
                     "can hide a message after it restarts with a prepared OpenWire receive",
-                    "use stomp:// or a JDBC store; or after such a restart, and before it collects any idle queue, "
-                    "stop it and delete db.data and db.redo from KahaDB",
+                    "after such a restart, and before it collects any idle queue, stop it and delete db.data and "
+                    "db.redo from KahaDB. The inbox, stomp:// and a JDBC store do not have this fault",
                 )
             )
     name = server or "the broker"
