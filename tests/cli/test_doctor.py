@@ -76,6 +76,12 @@ def test_versions_with_known_faults_are_named(server, stomp, levels):
     assert [result.level for result in judge_version(server, stomp=stomp)] == levels
 
 
+@pytest.mark.parametrize(("on_jdbc", "cure"), [(False, "db.redo"), (True, "restart it once more")])
+def test_each_store_is_given_its_own_cure_for_hidden_messages(on_jdbc, cure):
+    [result] = judge_version("ActiveMQ/6.3.3", stomp=False, on_jdbc=on_jdbc)
+    assert result.level == "warning" and cure in result.remedy
+
+
 def test_a_configuration_is_checked_without_making_anything(cli, postgresql_stock, tmp_path):
     (tmp_path / "pyxams.toml").write_text(
         f"name = 'shop'\nlog = 'sqlite:///shop.log'\n[resources]\na = '{postgresql_stock.url}'\nb = 'sqlite:///b.db'"

@@ -223,13 +223,17 @@ class Soak:
             rebuild_index(self.broker)
         queued = outside.bodies(self.broker, self.shop.orders)
         self.hidden = len(set(queued) - offered) if has_index(self.broker) else 0
-        counts = tally(orders, rows, invoices, dead + queued)
         left = len(offered | set(queued)) - self.hidden
+        if self.broker.kind == "classic" and not has_index(self.broker):
+            # A JDBC store can hide outputs until it restarts: tests/brokers/test_jdbc.py.
+            invoices += (late := outside.bodies(self.broker, self.shop.invoices))
+            self.hidden = len(late)
+        counts = tally(orders, rows, invoices, dead + queued)
         return {**counts, "in doubt": in_doubt, "dead-lettered": len(dead), "left queued": left}
 
 
 class AwaitedSoak(Soak):
-    job = staticmethod(bill_awaited)
+    limits, job = for_tasks(LIMITS, TASKS), staticmethod(bill_awaited)
 
 
 def _signal(processes, number):

@@ -33,6 +33,10 @@ _SAMPLE = 200
 # The id of a STOMP message begins with the broker's host, a port, and the time at which its JVM started.
 _RUN = re.compile(r"ID:[^:]*-[0-9]{13}(?=-[0-9]+:)")
 
+# For each store: the work of a branch that sets the fault off, and the cure.
+_HIDING = ("receive", "and before it collects any idle queue, stop it and delete db.data and db.redo from KahaDB")
+_HIDING_ON_JDBC = ("send", "finish every branch and restart it once more")
+
 
 def check(place: BrokerPlace, queues: list[str], reviews: Sequence[Review]) -> Iterator[Result]:
     """`reviews` are of the brokers' files that were given."""
@@ -78,15 +82,10 @@ def judge_version(server: str, *, stomp: bool, on_jdbc: bool = False) -> list[Re
         if version < (5, 15) or version[2] < _PATCHED.get((version[0], version[1]), 0):
             open_to = "lets anyone who reaches its OpenWire port run code (CVE-2023-46604), unless it was patched"
             faults.append((WARNING, open_to, "upgrade to 5.18.3 or later"))
-        if not stomp and not on_jdbc:
-            faults.append(
-                (
-                    WARNING,
-                    "can hide a message after it restarts with a prepared OpenWire receive",
-                    "after such a restart, and before it collects any idle queue, stop it and delete db.data and "
-                    "db.redo from KahaDB. The inbox, stomp:// and a JDBC store do not have this fault",
-                )
-            )
+        if not stomp:
+            work, cure = _HIDING_ON_JDBC if on_jdbc else _HIDING
+            hiding = f"can hide a message after it restarts with a prepared OpenWire {work}"
+            faults.append((WARNING, hiding, f"after such a restart, {cure}. The inbox and stomp:// do not cause this"))
     name = server or "the broker"
     results = [Result(level, "version", f"{name} {fault}", remedy) for level, fault, remedy in faults]
     return results or [Result(OK, "version", server)]

@@ -24,7 +24,8 @@ _MISCOUNT = (
     "was prepared, KahaDB may count that queue short, and hide messages. To get them back, finish every branch, stop "
     "the broker, delete db.data and db.redo from its KahaDB folder, and start it. If it collects idle queues "
     "(gcInactiveDestinations), do that now, and until then keep a consumer on each queue: one that it counts as "
-    "empty is deleted with what it hides, for good"
+    "empty is deleted with what it hides, for good. A JDBC store may hide later sends instead: finish every branch, "
+    "and restart the broker once more"
 )
 _CACHE = (
     'unless the broker at %s has useCache="false" for its queues, a recovered branch that sent can make it delete '
