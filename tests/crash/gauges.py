@@ -2,6 +2,7 @@
 
 import collections
 import statistics
+from collections.abc import Callable
 from typing import NamedTuple
 
 MIB = 2**20
@@ -10,11 +11,12 @@ LAST_RESTART = 0.6
 
 
 class Limit(NamedTuple):
-    """How far the median of the last fifth of a run may lie above that of an earlier stretch, past the warm-up."""
+    """How far the level of the last fifth of a run may lie above that of an earlier stretch, past the warm-up."""
 
     growth: float
     unit: int = 1
     stretch: tuple[float, float] = (0.2, 0.4)
+    level: Callable = statistics.median
 
 
 LIMITS = {
@@ -34,9 +36,19 @@ INBOX_LIMITS = {
     **{
         name: LIMITS[name] for name in ("memory, MiB", "threads", "open files", "broker's heap, MiB", "broker's queues")
     },
-    # They are those of the last two or three epochs, so their number goes with the rate.
-    "inbox's stamped rows": Limit(1000),
+    # A sleeping handler holds the sweep back, so they rise and fall by thousands. A leak would lift the troughs.
+    "inbox's stamped rows": Limit(1000, level=min),
 }
+
+
+def for_tasks(limits, tasks):
+    """A worker with so many handlers has more connections that come and go."""
+    return {
+        **limits,
+        "open files": Limit(limits["open files"].growth + 2 * tasks),
+        # Past eight connections, each of two STOMP applications draws slots at random from the next eight.
+        "broker's queues": Limit(limits["broker's queues"].growth + 2 * 8),
+    }
 
 
 class Gauges:
@@ -52,9 +64,10 @@ class Gauges:
         """For each gauge, the earlier and the later value of whichever subject grew most."""
         found = collections.defaultdict(list)
         for (gauge, _), readings in self._readings.items():
-            stretches = (self._limits[gauge].stretch, (0.8, 1))
+            limit = self._limits[gauge]
+            stretches = (limit.stretch, (0.8, 1))
             found[gauge].append(
-                [statistics.median(value for at, value in readings if start <= at <= end) for start, end in stretches]
+                [limit.level(value for at, value in readings if start <= at <= end) for start, end in stretches]
             )
         return {gauge: max(pairs, key=lambda pair: pair[1] - pair[0]) for gauge, pairs in found.items()}
 

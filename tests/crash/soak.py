@@ -10,8 +10,8 @@ import time
 
 import psutil
 
-from tests.crash.fleet import LEASE, PERSON, Worker, bill, bill_awaited
-from tests.crash.gauges import LAST_RESTART, LIMITS, Gauges
+from tests.crash.fleet import LEASE, PERSON, TASKS, Worker, bill, bill_awaited
+from tests.crash.gauges import LAST_RESTART, LIMITS, Gauges, for_tasks
 from tests.crash.rival import Rival
 from tests.manager.shop import SqliteFile
 from tests.support import outside
@@ -85,7 +85,7 @@ class Soak:
         return {**counts, "calls for a person": self.report.read_text().count(PERSON)}
 
     def remarks(self):
-        return f"{self.hidden} orders were hidden by the broker until its index was rebuilt"
+        return f"{self.hidden} messages were hidden by the broker until a restart or a rebuild of its index"
 
     def _start_workers(self, stack):
         """The shop has a PostgreSQL log. Two applications use that, and two a last resource with an SQLite log."""

@@ -114,11 +114,12 @@ def test_the_tally_of_the_inbox_wants_all_of_one_run_or_one_dead_letter(rows, se
     assert inbox.tally(["1"], rows, sent) == {each: each == wrong for each in ("lost", "repeated", "mismatched")}
 
 
-def test_the_gauges_notice_an_inbox_that_is_never_swept():
+@pytest.mark.parametrize("kept", [0, 25, 100], ids=["all", "most", "none"])
+def test_the_gauges_notice_an_inbox_that_is_not_swept_whole(kept):
     gauges = Gauges(INBOX_LIMITS)
     for step in range(101):
-        gauges.note(step / 100, "inbox's stamped rows", 100 * step)
-    assert gauges.growing() == ["inbox's stamped rows"]
+        gauges.note(step / 100, "inbox's stamped rows", kept * step + step % 10 * 5 * step)
+    assert gauges.growing() == ["inbox's stamped rows"] * bool(kept)
 
 
 def test_the_gauges_tell_a_leak_from_a_warm_up_and_a_spike():

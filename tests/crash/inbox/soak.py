@@ -2,8 +2,8 @@
 
 import collections
 
-from tests.crash.fleet import Worker
-from tests.crash.gauges import INBOX_LIMITS
+from tests.crash.fleet import TASKS, Worker
+from tests.crash.gauges import INBOX_LIMITS, for_tasks
 from tests.crash.inbox import job
 from tests.crash.soak import Soak
 from tests.support import outside
@@ -107,4 +107,4 @@ class InboxSoak(Soak):
 
 
 class AwaitedInboxSoak(InboxSoak):
-    job = staticmethod(job.bill_awaited)
+    limits, job = for_tasks(INBOX_LIMITS, TASKS), staticmethod(job.bill_awaited)
