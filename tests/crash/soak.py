@@ -168,6 +168,7 @@ class Soak:
 
         for worker in self._workers:
             if worker.elder:
+                worker.tend()
                 process, name = psutil.Process(worker.child.pid), worker.shop.name
                 note("memory, MiB", process.memory_info().rss, name)
                 note("threads", process.num_threads(), name)
