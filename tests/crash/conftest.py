@@ -51,14 +51,12 @@ def stack():
 def open_shop(own_broker, own_database, stack, tmp_path, unique):
     """The log is "sqlite", or "postgresql" for the shop's own database."""
 
-    def make(transport, log):
-        own_broker.start()
+    def make(transport, log, broker=own_broker):
+        broker.start()
         own_database.server.revive()
         own_database.server._roll_back_leftovers(own_database)
         own_database.query("drop schema public cascade; create schema public")
         decisions = SqliteFile(tmp_path / "decisions.log") if log == "sqlite" else own_database
-        return Shop(
-            unique("shop"), Target(f"{own_broker.kind}-{transport}", own_broker), own_database, decisions, stack
-        )
+        return Shop(unique("shop"), Target(f"{broker.kind}-{transport}", broker), own_database, decisions, stack)
 
     return make

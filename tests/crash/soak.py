@@ -12,7 +12,7 @@ import psutil
 
 from tests.crash.fleet import LEASE, PERSON, TASKS, Worker, bill, bill_awaited
 from tests.crash.gauges import LAST_RESTART, LIMITS, Gauges, for_tasks
-from tests.crash.rival import Rival
+from tests.crash.rival import on_offer
 from tests.manager.shop import SqliteFile
 from tests.support import outside
 from tests.support.brokers import Target, has_index, heap_used, queue_names, rebuild_index
@@ -191,12 +191,6 @@ class Soak:
     def _in_doubt(self):
         return len(self.shop.db.prepared()) + sum(len(each.branches()) for each in self._applications)
 
-    def _offered(self):
-        """Not by a drain, whose end marks a miscounted queue may hide too."""
-        with contextlib.closing(Rival(self.broker, self.shop.orders)) as rival, contextlib.suppress(AssertionError):
-            wait_for(lambda: rival.seen, 5)
-        return rival.seen
-
     def _stop_workers(self):
         for worker in self._workers:
             os.kill(worker.child.pid, signal.SIGTERM)
@@ -217,9 +211,9 @@ class Soak:
         if tally(orders, rows, invoices, dead)["lost"]:
             # Classic can miscount a queue after it recovers a prepared receive. An order counts as hidden by that only
             # if it is not offered now or after a plain restart, and is there once the index is rebuilt.
-            offered = self._offered()
+            offered = on_offer(self.broker, self.shop.orders)
             self.broker.restart()
-            offered |= self._offered()
+            offered |= on_offer(self.broker, self.shop.orders)
         if has_index(self.broker):
             rebuild_index(self.broker)
         queued = outside.bodies(self.broker, self.shop.orders)

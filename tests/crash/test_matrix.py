@@ -47,13 +47,15 @@ def test_the_check_catches_a_worker_with_two_plain_commits(open_shop, stack, tra
         trial.judge()
 
 
-@pytest.mark.parametrize("lost", [False, True], ids=["miscounted", "lost"])
-def test_an_order_that_the_broker_hides_is_told_from_one_that_is_lost(open_shop, stack, lost):
+@pytest.mark.parametrize("hidden", [["spare"], [], None], ids=["miscounted", "miscounted-with-no-cache", "lost"])
+def test_an_order_that_the_broker_hides_is_told_from_one_that_is_lost(open_shop, new_variant, stack, hidden):
     cell = cells.Cell("openwire", "two-phase", cells.Moment("after", "log.decide"), "broker")
-    trial = Trial(open_shop("openwire", "sqlite"), cell, stack)
+    # Our own broker has no cache, and there the next message brings the hidden one out.
+    shop = open_shop("openwire", "sqlite", new_variant()) if hidden else open_shop("openwire", "sqlite")
+    trial = Trial(shop, cell, stack)
     trial.play()
     trial.rival.close()
-    if lost:
+    if hidden is None:
         assert outside.bodies(trial.broker, trial.shop.orders)
         with pytest.raises(SplitError):
             trial.judge()
@@ -61,7 +63,7 @@ def test_an_order_that_the_broker_hides_is_told_from_one_that_is_lost(open_shop,
         # The miscount shows only after one more restart.
         trial.broker.stop()
         trial.broker.start()
-        assert (trial.judge(), trial.hidden) == ("commit", ["spare"])
+        assert (trial.judge(), trial.hidden) == ("commit", hidden)
 
 
 def test_the_chosen_cells_of_the_inbox_cover_every_step_victim_and_transport():

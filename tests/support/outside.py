@@ -47,6 +47,8 @@ def drain(broker, queue):
                 )
                 link.flush_acks()
                 link.wake(queue)
+                if silences % 10 == 0:
+                    link.push(queue)
             elif _END in frame.headers:
                 awaited.discard(frame.headers[_END])
                 link.flush_acks()
@@ -173,6 +175,11 @@ class _Link(stomp.ConnectionListener):
         if not self._artemis:
             self.confirm("SUBSCRIBE", id="wake", selector="1 = 0", **self._address(queue, None))
             self.confirm("UNSUBSCRIBE", id="wake")
+
+    def push(self, queue):
+        """With no cache, a queue that Classic has miscounted gives up its newest message only for a newer one."""
+        if not self._artemis:
+            self.send(queue, "", {_END: "spare", "priority": 0, "persistent": "true"})
 
     def subscribe(self, queue):
         classic = {"activemq.priority": "127", "activemq.prefetchSize": "32000"}

@@ -14,6 +14,7 @@ import uuid
 from pyxams.testing import Broker
 from tests.crash.fleet import PERSON, Worker
 from tests.crash.power.disk import Disk, freeze
+from tests.crash.rival import on_offer
 from tests.manager.shop import Shop, SqliteFile, handle
 from tests.support import outside
 from tests.support.brokers import Target, has_index, quick_options_for, rebuild_index, start_as
@@ -133,20 +134,19 @@ class Site:
             os.kill(worker.child.pid, signal.SIGTERM)
             assert worker.child.wait() == 0
         # Only now, since a broker need not sync the acknowledgements of a plain consumer.
-        invoices, queued = (outside.bodies(self._broker, each) for each in (shop.invoices, shop.orders))
-        left, rows = len(queued), shop.rows()
-        if len(rows) + left < self._fed and has_index(self._broker):
-            # Classic can miscount a queue after it recovers a prepared receive.
+        invoices, rows = outside.bodies(self._broker, shop.invoices), shop.rows()
+        # Classic can miscount a queue after it recovers a prepared receive.
+        if hiding := len(rows) < self._fed and has_index(self._broker) and not on_offer(self._broker, shop.orders):
             rebuild_index(self._broker)
-            queued += outside.bodies(self._broker, shop.orders)
-            self.hidden = len(queued) - left
+        queued = outside.bodies(self._broker, shop.orders)
+        self.hidden = len(queued) if hiding else 0
         report = self._report.read_text()
         told = re.findall(r"told (\S+): (\d+ \w{8})$", report, re.MULTILINE)
         assert sum(status == "committed" for status, _ in told) > len(rows) / 2, "the workers' reports are missing"
         counts = tally(map(str, range(self._fed)), rows, invoices, queued, told)
         return self._fed, {
             **counts,
-            "left queued": left,
+            "left queued": len(queued) - self.hidden,
             "in doubt": in_doubt,
             "calls for a person": report.count(PERSON),
         }
