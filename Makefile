@@ -8,15 +8,18 @@ EXTRAS := import tomllib; print(",".join(tomllib.load(open("pyproject.toml", "rb
 SERVERS = $(shell $(PYTHON) tests/support/programs.py)
 CONDA = micromamba create --yes --quiet --channel conda-forge --prefix
 
-.PHONY: demo test servers test-stomp8 lint clean relay tasks crash-matrix simulate migration bench bench-growth soak power-cuts
+.PHONY: demo test servers test-stomp8 lint docs clean relay tasks crash-matrix simulate migration bench bench-growth soak power-cuts
 
 demo: $(VENV)/.demo
 	$(BIN)/pyxams demo
 
+# ARGS go to pytest. PYTHON=python3.13 VENV=.venv-3.13 runs it on another Python. PYXAMS_INTERRUPTS=all interrupts
+# a commit at every point, and not at every seventh.
 test: $(VENV)/.postgresql
 	$(BIN)/pytest -n $(WORKERS) --dist worksteal $(ARGS)
 
 # What Debian lacks: MySQL, and a PostgreSQL with transaction_timeout. Without them their tests skip.
+# They go to PYXAMS_SERVERS, by default ~/.pyxams, or /opt/pyxams for root.
 servers:
 	@command -v micromamba >/dev/null || { echo "make servers needs micromamba on PATH"; exit 1; }
 	[ -x '$(SERVERS)/mysql/bin/mysqld' ] || $(CONDA) '$(SERVERS)/mysql' mysql-server
@@ -46,7 +49,7 @@ crash-matrix: $(VENV)/.postgresql
 		$(if $(PROFILE),-k all_of_its_effects) $(ARGS)
 
 # A million histories of XA and 100,000 of the inbox, on servers in memory. ARGS=--inbox runs only the latter.
-# ARGS="--seed n" or ARGS="--inbox --seed n" prints one, step by step.
+# ARGS="--seed n" or ARGS="--inbox --seed n" prints one, step by step. --broken RULE breaks a rule first.
 simulate: $(VENV)/.dev
 	$(BIN)/python -m tests.simulation $(ARGS)
 
@@ -55,6 +58,7 @@ migration: $(VENV)/.dev
 	PYXAMS_MIGRATION=full $(BIN)/pytest -s --timeout 900 tests/cli/test_migration.py
 
 # ARGS selects rows and sizes, as in ARGS="xa-stomp --quick". ARGS=--help lists them.
+# Results go to benchmarks/results/. It wants an idle machine, and a TMPDIR on a disk for the syncs to be real.
 bench: $(VENV)/.postgresql
 	$(BIN)/python -m benchmarks $(ARGS)
 
@@ -79,8 +83,11 @@ lint: $(VENV)/.dev
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
+docs: $(VENV)/.dev
+	$(BIN)/mkdocs build --strict
+
 clean:
-	rm -rf $(VENV) dist
+	rm -rf $(VENV) dist site
 
 $(VENV)/.made:
 	@$(PYTHON) -c 'import sys; sys.version_info >= (3, 11) or sys.exit("pyxams needs Python 3.11 or later: make PYTHON=python3.11")'

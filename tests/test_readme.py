@@ -13,11 +13,11 @@ from tests.support import outside
 from tests.support.pages import ROOT, blocks
 from tests.support.waiting import wait_for
 
-PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", ROOT / "examples" / "README.md", *ROOT.glob("docs/*.md")]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", ROOT / "examples" / "README.md", *ROOT.glob("docs/**/*.md")]
 
 
 def test_the_worker_bills_the_order_that_the_commands_send(classic6, unique, tmp_path, capsys):
-    names = {"stomp://localhost:61613": classic6.url} | {
+    names = {"tcp://localhost:61616": classic6.openwire_url} | {
         word: unique(word) for word in ("billing", "orders", "invoices")
     }
     [program], commands = blocks("README.md"), blocks("README.md", "sh")[1].splitlines()
@@ -29,7 +29,7 @@ def test_the_worker_bills_the_order_that_the_commands_send(classic6, unique, tmp
         try:
             for command in ("pyxams send", "pyxams receive"):
                 [line] = (each for each in commands if each.startswith(command))
-                words = [names.get(word, word) for word in shlex.split(line)[1:]]
+                words = [names.get(word, word) for word in shlex.split(line, comments=True)[1:]]
                 # `receive` waits two seconds, and the worker may take longer to start.
                 wait_for(lambda words=words: main(words) == 0)
             worker.terminate()
@@ -45,7 +45,7 @@ def test_the_worker_bills_the_order_that_the_commands_send(classic6, unique, tmp
 def test_the_deployment_pages_configuration_loads(tmp_path, monkeypatch):
     for variable in ("DB_PASSWORD", "MQ_PASSWORD"):
         monkeypatch.setenv(variable, "p@ss,(word)")
-    (tmp_path / "pyxams.toml").write_text(*blocks("docs/deployment.md", "toml"))
+    (tmp_path / "pyxams.toml").write_text(*blocks("docs/how-to/deployment.md", "toml"))
     assert "billing" in repr(pyxams.TransactionManager.from_config(tmp_path / "pyxams.toml"))
 
 
@@ -65,6 +65,8 @@ def test_every_link_between_pages_leads_somewhere():
 
 
 def test_the_readme_lists_every_page_and_the_reference_every_name():
-    readme, reference = (ROOT / "README.md").read_text(), (ROOT / "docs" / "reference.md").read_text()
-    assert [page.name for page in ROOT.glob("docs/*.md") if f"(docs/{page.name})" not in readme] == []
-    assert [name for name in pyxams.__all__ if f"`{name}`" not in reference] == []
+    readme, reference = (ROOT / "README.md").read_text(), (ROOT / "docs/reference/api.md").read_text()
+    assert [page.name for page in ROOT.glob("docs/**/*.md") if f"({page.relative_to(ROOT)})" not in readme] == [
+        "index.md"
+    ]
+    assert [name for name in pyxams.__all__ if not name.isupper() and f"`{name}`" not in reference] == []

@@ -50,5 +50,5 @@ def test_every_state_is_in_the_table():
 
 
 def test_every_file_that_the_architecture_page_names_is_there():
-    named = re.findall(r"`([\w/]+\.py)`", (ROOT / "docs" / "architecture.md").read_text())
+    named = re.findall(r"`([\w/]+\.py)`", (ROOT / "docs/explanation/architecture.md").read_text())
     assert named and [each for each in named if not any(PACKAGE.rglob(each))] == []

@@ -42,7 +42,7 @@ def test_the_page_runs(make_shop, tmp_path):
     shop = make_shop(transport="openwire")
     queues = {"orders": shop.orders, "invoices": shop.invoices, "archive": f"{shop.name}_archive"}
     urls = {"tcp://localhost:61616": shop.target.url, "postgresql:///shop": shop.db.url}
-    run_page("docs/asyncio.md", {**queues, **urls, "billing": shop.name, "sqlite:///billing.log": shop.log.url})
+    run_page("docs/how-to/asyncio.md", {**queues, **urls, "billing": shop.name, "sqlite:///billing.log": shop.log.url})
     assert shop.settled() == {"orders": [], "rows": ["order-1"], "invoices": []}
     assert outside.bodies(shop.target.broker, queues["archive"]) == ["order-1"]
 

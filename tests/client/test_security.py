@@ -15,7 +15,7 @@ from tests.xa.conformance import code_of
 PASSWORD = "p@ss:w/o\\nrd,(é)"
 QUOTED = "p%40ss%3Aw%2Fo%5Cnrd%2C%28%C3%A9%29"
 EVERY_RIGHT = dict.fromkeys(("read", "write", "admin"), ("ann",))
-# The least rights that docs/connections.md lists.
+# The least rights that docs/reference/connections.md lists.
 PRIVATE = dict.fromkeys(("pyxams.billing.*", "pyxams.roster", "pyxams.store", "pyxams.outcomes"), EVERY_RIGHT)
 RIGHTS = {
     **PRIVATE,

@@ -50,9 +50,9 @@ def options(shop):
 
 def documented(page, shop):
     """The page's Python blocks, with the shop's addresses and names."""
-    text = (ROOT / "docs" / page).read_text()
+    text = (ROOT / "docs" / "how-to" / page).read_text()
     for shown, real in {
-        "stomp://localhost:61613": shop.target.url,
+        "tcp://localhost:61616": shop.target.url,
         "postgresql:///shop": shop.db.url,
         "billing": shop.name,
         "orders": shop.orders,

@@ -16,12 +16,12 @@ from tests.support.waiting import wait_for
 
 def test_the_page_runs_from_top_to_bottom(classic6, unique, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
-    program = "\n".join(re.findall(r"```python\n(.*?)```", (ROOT / "docs/celery.md").read_text(), re.DOTALL))
+    program = "\n".join(re.findall(r"```python\n(.*?)```", (ROOT / "docs/how-to/celery.md").read_text(), re.DOTALL))
     names = {name: unique(name) for name in ("shop", "receipts", "alerts", "logs")}
     for shown, real in names.items():
         program = program.replace(f'"{shown}"', f'"{real}"')
     space = {"__name__": "page"}
-    exec(program.replace("localhost:61613", f"127.0.0.1:{classic6.stomp_port}"), space)
+    exec(program.replace("localhost:61616", f"127.0.0.1:{classic6.openwire_port}"), space)
     close_app(space["app"])
     assert [head["headers"]["id"] for head, _ in stored(classic6, names["receipts"])] == [space["result"].id]
     assert capsys.readouterr().out == "{'disk': 'full'}\n"
@@ -29,7 +29,7 @@ def test_the_page_runs_from_top_to_bottom(classic6, unique, tmp_path, monkeypatc
 
 def test_the_example_runs_from_a_wheel(classic6, queue, installed, tmp_path):
     (tmp_path / "celery_orders.py").write_text((ROOT / "examples/celery_orders.py").read_text())
-    settings = {"PYTHONPATH": str(installed), "CELERY_BROKER_URL": classic6.url, "RECEIPTS_QUEUE": queue}
+    settings = {"PYTHONPATH": str(installed), "CELERY_BROKER_URL": classic6.openwire_url, "RECEIPTS_QUEUE": queue}
     options = {"cwd": tmp_path, "env": os.environ | settings}
     command, log = [sys.executable, "celery_orders.py", "order-1"], tmp_path / "worker.log"
     with running_worker("celery_orders", log=log, **options) as worker:
@@ -44,7 +44,7 @@ def test_the_example_runs_from_a_wheel(classic6, queue, installed, tmp_path):
 
 def test_the_page_of_exactly_once_tasks_runs_on_a_stock_worker(make_shop, programs):
     shop = make_shop("postgresql_stock", transport="openwire")
-    [program] = blocks("docs/tasks.md")
+    [program] = blocks("docs/how-to/tasks.md")
     places = {"tcp://localhost:61616": shop.target.url, "postgresql:///shop": shop.db.url, "orders": shop.orders}
     for shown, real in {**places, "billing": shop.name}.items():
         program = program.replace(f'"{shown}"', f'"{real}"')
@@ -55,8 +55,8 @@ def test_the_page_of_exactly_once_tasks_runs_on_a_stock_worker(make_shop, progra
     assert (shop.rows(), log.read_text().count("receipt for")) == (["a"], 1)
 
 
-@pytest.mark.parametrize(("place", "kind"), [(0, "postgresql"), (1, "mysql")])
+@pytest.mark.parametrize(("place", "kind"), [(2, "postgresql"), (3, "mysql")])
 def test_its_table_is_the_one_that_a_worker_makes(place, kind):
-    text = blocks("docs/tasks.md", "sql")[place]
+    text = blocks("docs/reference/tables.md", "sql")[place]
     statements = [" ".join(each.split()) for each in text.partition("\n")[2].split(";")[:-1]]
     assert statements == list(KINDS[kind].definition)

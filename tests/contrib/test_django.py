@@ -316,7 +316,7 @@ def test_the_example_has_its_effect_once_through_kills_on_both_sides_of_the_mark
 
 
 def test_the_manual_runs_and_the_worker_stops_on_sigterm(make_shop, programs):
-    shop = make_shop("sqlite")
+    shop = make_shop("sqlite", transport="openwire")
     example_project(shop, programs)
     given, usage = documented("django.md", shop)
     start = f"""

@@ -132,6 +132,6 @@ def test_the_example_commits_what_its_crashed_run_prepared(target, programs, nam
 
 
 def test_the_manual_runs(make_shop, programs):
-    shop = make_shop("sqlite")
+    shop = make_shop("sqlite", transport="openwire")
     programs.source(documented("integrations.md", shop)[2])
     assert shop.outcome()["invoices"] == ["by PEP 249"]

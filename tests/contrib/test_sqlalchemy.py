@@ -222,7 +222,7 @@ def test_the_example_has_its_effect_once_through_a_kill(make_shop, programs, db,
 
 
 def test_the_manual_runs(make_shop, programs):
-    shop = make_shop()
+    shop = make_shop(transport="openwire")
     programs.source(*documented("sqlalchemy.md", shop))
     assert shop.settled() == both("kept")
 

@@ -175,6 +175,6 @@ def test_the_example_has_its_effect_once_through_a_kill(make_shop, programs, tra
 
 
 def test_the_manual_runs(make_shop, programs):
-    shop = make_shop()
+    shop = make_shop(transport="openwire")
     programs.source(documented("integrations.md", shop)[0])
     assert shop.settled() == {"orders": [], "rows": ["kept"], "invoices": ["kept"]}

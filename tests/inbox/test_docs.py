@@ -8,14 +8,16 @@ from tests.support import outside
 from tests.support.pages import blocks, run_page
 from tests.support.waiting import wait_for
 
-SWEEP, POSTGRESQL, MYSQL = blocks("docs/inbox.md", "sql")
+[SWEEP], (POSTGRESQL, MYSQL, *_) = blocks("docs/how-to/inbox.md", "sql"), blocks("docs/reference/tables.md", "sql")
 
 
 def test_the_pages_handler_runs(make_shop):
     shop = make_shop("postgresql_stock", transport="openwire")
     shop.put()
     urls = {"tcp://localhost:61616": shop.target.url, "postgresql:///shop": shop.db.url}
-    page = run_page("docs/inbox.md", {**urls, "billing": shop.name, "orders": shop.orders, "invoices": shop.invoices})
+    page = run_page(
+        "docs/how-to/inbox.md", {**urls, "billing": shop.name, "orders": shop.orders, "invoices": shop.invoices}
+    )
     assert (drain(page["tm"]), shop.outcome(), count(shop)) == (1, done(["one"]), 1)
 
 
