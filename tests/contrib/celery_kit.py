@@ -26,7 +26,8 @@ def running_worker(module, *arguments, log, quiet=False, **options):
     ):
         try:
             wait_for(lambda: quiet or " ready." in log.read_text() or process.poll() is not None, timeout=60)
-            assert process.poll() is None
+            # One that is meant to die in its first task may have done so already.
+            assert process.poll() is None or " ready." in log.read_text()
             yield process
         finally:
             with contextlib.suppress(ProcessLookupError):

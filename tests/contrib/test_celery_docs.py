@@ -6,6 +6,7 @@ import subprocess
 import sys
 
 import pytest
+from celery import _state
 
 from pyxams.contrib.celery._table import KINDS
 from tests.contrib.celery_kit import ROOT, close_app, running_worker
@@ -16,6 +17,8 @@ from tests.support.waiting import wait_for
 
 def test_the_page_runs_from_top_to_bottom(classic6, unique, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
+    # The page's application makes itself the current one, which later tests would find.
+    monkeypatch.setattr(_state._tls, "current_app", None)
     program = "\n".join(re.findall(r"```python\n(.*?)```", (ROOT / "docs/how-to/celery.md").read_text(), re.DOTALL))
     names = {name: unique(name) for name in ("shop", "receipts", "alerts", "logs")}
     for shown, real in names.items():
