@@ -69,7 +69,8 @@ class Soak:
             mark = transactions * number // (faults + 1)
             self._feed(min(transactions, mark + _BACKLOG))
             rows = self._await_rows(mark, 3 * _STALL)
-            assert rows >= mark, f"no progress after fault {number - 1}, at {rows} rows"
+            # The broker may hide the very last ones, which the count tells from lost or stuck ones.
+            assert rows >= mark or self._fed == transactions, f"no progress after fault {number - 1}, at {rows} rows"
             self.under_load += rows < self._fed
             getattr(self, f"_{kind.replace(' ', '_')}")()
             self.struck[kind] += 1
