@@ -7,6 +7,7 @@ import pytest
 import pyxams
 from tests.support import outside
 from tests.support.profiles import Profile
+from tests.transports.openwire import steps
 
 LATER = ["later-1", "later-2", "later-3"]
 ALL = ["ahead", "between", "first", *LATER, "second"]
@@ -17,11 +18,7 @@ class Ours:
 
     def prepare(self, url, xid, sends):
         with pyxams.connect(url) as connection:
-            session = connection.xa_session()
-            session.xa_resource.start(xid)
-            session.send(*sends[0])
-            session.xa_resource.end(xid)
-            session.xa_resource.prepare(xid)
+            steps.prepare(connection.xa_session(), xid, sends=sends)
 
     def commit(self, url, xid):
         with pyxams.connect(url) as connection:

@@ -11,7 +11,7 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 import pyxams
-from tests.support import outside
+from tests.support import clients, outside
 from tests.support.java import JavaPeer
 from tests.support.profiles import Profile
 from tests.support.waiting import wait_for
@@ -38,12 +38,8 @@ def prepare(connect, queue):
     """Gives the call that commits the branch."""
 
     def prepare(url, body):
-        session, xid = connect(url).xa_session(), pyxams.Xid(1, queue.encode(), body.encode())
-        session.xa_resource.start(xid)
-        session.send(queue, body)
-        session.xa_resource.end(xid)
-        session.xa_resource.prepare(xid)
-        return functools.partial(session.xa_resource.commit, xid)
+        session = connect(url).xa_session()
+        return functools.partial(session.xa_resource.commit, clients.prepare(session, queue, body))
 
     return prepare
 

@@ -1,7 +1,6 @@
 """The pages and the example, run as they say."""
 
 import os
-import re
 import subprocess
 import sys
 
@@ -19,7 +18,7 @@ def test_the_page_runs_from_top_to_bottom(classic6, unique, tmp_path, monkeypatc
     monkeypatch.chdir(tmp_path)
     # The page's application makes itself the current one, which later tests would find.
     monkeypatch.setattr(_state._tls, "current_app", None)
-    program = "\n".join(re.findall(r"```python\n(.*?)```", (ROOT / "docs/how-to/celery.md").read_text(), re.DOTALL))
+    program = "\n".join(blocks("docs/how-to/celery.md"))
     names = {name: unique(name) for name in ("shop", "receipts", "alerts", "logs")}
     for shown, real in names.items():
         program = program.replace(f'"{shown}"', f'"{real}"')

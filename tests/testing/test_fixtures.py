@@ -1,11 +1,9 @@
 import os
-import re
 import subprocess
 import sys
 import zipfile
-from pathlib import Path
 
-ROOT = Path(__file__).parents[2]
+from tests.support.pages import ROOT, blocks
 
 
 def run_pytest(folder, source, *arguments, **environment):
@@ -16,9 +14,8 @@ def run_pytest(folder, source, *arguments, **environment):
 
 
 def test_the_manual_s_examples_pass_in_a_project_with_no_conftest(tmp_path):
-    blocks = re.findall(r"```python\n(.*?)```", (ROOT / "docs/how-to/testing.md").read_text(), re.DOTALL)
     killer = "def test_kill(pyxams_broker):\n    pyxams_broker.kill()\n"
-    assert "3 passed" in run_pytest(tmp_path, "\n".join([killer, *blocks]))
+    assert "3 passed" in run_pytest(tmp_path, "\n".join([killer, *blocks("docs/how-to/testing.md")]))
 
 
 NARROWED = """
