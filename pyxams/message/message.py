@@ -8,7 +8,7 @@ from types import MappingProxyType
 from typing import Any, NoReturn
 
 from pyxams.errors import Reject
-from pyxams.message.destination import Destination
+from pyxams.message.destination import Destination, Queue
 
 NO_PROPERTIES: Mapping[str, Any] = MappingProxyType({})
 
@@ -121,6 +121,16 @@ _Draft = make_dataclass(
     eq=False,
     repr=False,
 )
+
+
+_OPTIONAL = [each.name for each in fields(Message) if each.name not in ("body", "destination", "timestamp")]
+_optional = attrgetter(*_OPTIONAL)
+_DEFAULTS = _optional(Message(body=None, destination=Queue("")))
+
+
+def is_bare(message: Message) -> bool:
+    """Whether it has only a body, a destination and a timestamp. Many do, and so can be written the short way."""
+    return bool(_optional(message) == _DEFAULTS)
 
 
 def assemble(values: dict[str, Any]) -> Message:

@@ -8,12 +8,11 @@ import json
 import math
 from base64 import b64decode, b64encode
 from json.encoder import encode_basestring_ascii as _quote
-from operator import attrgetter
 from typing import Any
 
 from pyxams.errors import StorageError
 from pyxams.message import destination as destinations
-from pyxams.message.message import Message, SerializedObject, delay_of, never_expires, origin_of
+from pyxams.message.message import Message, SerializedObject, delay_of, is_bare, never_expires, origin_of
 from pyxams.transports.openwire.bodies import RawBody
 from pyxams.transports.openwire.properties import ByteArray
 from pyxams.transports.openwire.values import Byte, Char, Float, Long, Short, Unpaired
@@ -23,9 +22,6 @@ _NAMES = {kind: name for name, kind in _JAVA.items()}
 _PLAIN = ("id", "correlation_id", "type", "priority", "persistent", "timestamp", "expires", "group_id")
 _dumps = json.JSONEncoder(separators=(",", ":"), check_circular=False).encode
 _BLANK = Message(body=None, destination=destinations.Queue(""))
-# Most outputs have none of these, and are written without the encoder.
-_rare_fields = attrgetter("reply_to", "_delay", *(name for name in _PLAIN if name != "timestamp"))
-_USUAL = _rare_fields(_BLANK)
 
 
 def dump(message: Message) -> str:
@@ -33,7 +29,7 @@ def dump(message: Message) -> str:
     body = message.body
     text = _quote(body) if type(body) is str else _dumps(_tagged(body))
     head = f'{{"to":{_quote(str(message.destination))},"body":{text}'
-    if _rare_fields(message) == _USUAL and not message.properties and type(message.timestamp) is float:
+    if is_bare(message) and type(message.timestamp) is float:
         return f'{head},"timestamp":{message.timestamp}}}'
     fields = {name: value for name in _PLAIN if (value := getattr(message, name)) != getattr(_BLANK, name)}
     fields["properties"] = {name: _tagged(value) for name, value in message.properties.items()}

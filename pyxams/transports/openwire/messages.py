@@ -10,7 +10,7 @@ from typing import Any
 from pyxams.errors import LimitError, UsageError
 from pyxams.message.destination import Destination
 from pyxams.message.limits import MAX_BODY_BYTES, MAX_FRAME_BYTES, MIB
-from pyxams.message.message import Message, never_expires, origin_of
+from pyxams.message.message import Message, is_bare, never_expires, origin_of
 from pyxams.transports import carried
 from pyxams.transports.openwire import bodies, commands, properties
 from pyxams.transports.openwire.bodies import RawBody
@@ -26,6 +26,9 @@ _WITHOUT_REPLY = struct.Struct(">?qb?q?")
 _UNGROUPED, _PLAIN_BODY, _NO_PATH_OR_USER = bytes(7), bytes(3), bytes(2)
 _PRODUCER_TO_SEQUENCE = struct.Struct(">qqq8x")
 _NO_GROUP_OR_CORRELATION = bytes(6)
+# Whether it is persistent, the priority and the timestamp, among headers that are absent.
+_BARE_HEADERS = struct.Struct(">6x?8xbxqx")
+_PRESENT = struct.Struct(">?i")
 # No data structure or target consumer, whether the body is compressed, and what the broker fills in.
 _TAILS = {compressed: bytes([0, 0, compressed]) + bytes(34) for compressed in (False, True)}
 _MESSAGE_ID, _PRODUCER_ID = bytes([1, commands.MESSAGE_ID]), bytes([1, commands.PRODUCER_ID])
@@ -68,6 +71,26 @@ def encode(message: Message, *, artemis: bool = False) -> Encoded:
     kind, content = bodies.encode(body)
     if content is not None and len(content) - 4 * (kind == bodies.TEXT) > MAX_BODY_BYTES:
         raise LimitError(f"a body has at most {MAX_BODY_BYTES // MIB} MiB, and this one has {len(content):,} bytes")
+    timestamp = round((message.timestamp or time.time()) * 1000)
+    if is_bare(message):
+        headers, marshalled, origin = _BARE_HEADERS.pack(True, message.priority, timestamp), ABSENT, ABSENT
+    else:
+        headers, marshalled, origin = _headers(message, timestamp, artemis)
+    parts = (
+        headers,
+        ABSENT if content is None else _PRESENT.pack(True, len(content)),
+        content or b"",
+        marshalled,
+        _TAILS[body.compressed] + body.trailer if isinstance(body, RawBody) else _TAILS[False],
+    )
+    destination, fields = commands.destination(message.destination), b"".join(parts)
+    if (size := len(destination) + len(origin) + len(fields) + _IDS) > MAX_FRAME_BYTES:
+        raise LimitError(f"a message has at most {MAX_FRAME_BYTES // MIB} MiB with its properties")
+    return Encoded(kind, destination, fields, size, origin)
+
+
+def _headers(message: Message, timestamp: int, artemis: bool) -> tuple[bytes, bytes, bytes]:
+    """The fields before the body, the properties, and the original destination."""
     try:
         marshalled, group_sequence = properties.encode(message, artemis=artemis)
     except UnicodeEncodeError:
@@ -75,7 +98,7 @@ def encode(message: Message, *, artemis: bool = False) -> Encoded:
     identifiers = _NO_GROUP_OR_CORRELATION
     if group_sequence or message.group_id is not None or message.correlation_id is not None:
         identifiers = string(message.group_id) + I32.pack(group_sequence) + string(message.correlation_id)
-    timestamp, expires = round((message.timestamp or time.time()) * 1000), round((message.expires or 0) * 1000)
+    expires = round((message.expires or 0) * 1000)
     if never_expires(message):
         timestamp, expires = (timestamp, _NEVER) if artemis else (0, 0)
     parts = (
@@ -84,16 +107,9 @@ def encode(message: Message, *, artemis: bool = False) -> Encoded:
         ABSENT if message.reply_to is None else commands.destination(message.reply_to),
         I64.pack(timestamp),
         ABSENT if message.type is None else string(message.type),
-        ABSENT if content is None else b"\1" + I32.pack(len(content)),
-        content or b"",
-        ABSENT if marshalled is None else blob(marshalled),
-        _TAILS[body.compressed] + body.trailer if isinstance(body, RawBody) else _TAILS[False],
     )
-    destination, fields = commands.destination(message.destination), b"".join(parts)
     origin = ABSENT if (source := origin_of(message)) is None else commands.destination(source)
-    if (size := len(destination) + len(origin) + len(fields) + _IDS) > MAX_FRAME_BYTES:
-        raise LimitError(f"a message has at most {MAX_FRAME_BYTES // MIB} MiB with its properties")
-    return Encoded(kind, destination, fields, size, origin)
+    return b"".join(parts), ABSENT if marshalled is None else blob(marshalled), origin
 
 
 def take_destination(reader: Reader) -> bytes:
