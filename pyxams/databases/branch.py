@@ -7,7 +7,7 @@ from typing import Any, NoReturn, Protocol, TypeVar
 
 from pyxams.databases import standstill, statements
 from pyxams.databases.deadlines import deadlines
-from pyxams.databases.link import GRACE, DatabaseLink, NoAnswerError, RefusedError, Statement
+from pyxams.databases.link import GRACE, DatabaseLink, Meanwhile, NoAnswerError, RefusedError, Statement
 from pyxams.databases.pool import Pool
 from pyxams.databases.statements import Effect
 from pyxams.databases.url import DatabaseUrl
@@ -47,46 +47,45 @@ class Lender(Protocol):
 
 
 class DatabaseBranch:
+    # The loop whose task has it through `pyxams.aio`, and so works in it from another thread.
+    awaited_on: object = None
+    prepared = False
+    evidence = ""
+    used = False
+    holds_link = True
+    # Set by a manager whose next transaction follows at once, so that it can begin as this one commits.
+    followed = False
+    # Set by a manager that has something to do while the database prepares, or commits in one phase.
+    meanwhile: Meanwhile = None
+    # Why the branch can only roll back.
+    doom: XAError | None = None
+    # Whether an XA call has reported the doom.
+    told = False
+    # The first statement that failed. A rollback to an earlier savepoint makes up for it.
+    failure: BaseException | None = None
+    # Of one of our own requests in it.
+    no_answer: NoAnswerError | None = None
+    last_error: BaseException | None = None
+    # The same, but no rollback to a savepoint clears it.
+    latest_error: BaseException | None = None
+    _saved_after_failure = _interrupted = _stopped = _mentioned_settings = False
+    _savepoints = 0
+
     def __init__(self, database: Lender, xid: Xid, link: DatabaseLink, timeout: float) -> None:
         self.xid = xid
         self.link = link
         self.database = database
-        self.began = time.monotonic()
+        self.began = self._limited = time.monotonic()
         # The event loop on which it last worked, if any.
         self.loop = standstill.running_loop()
-        # The one whose task has it through `pyxams.aio`, and so works in it from another thread.
-        self.awaited_on: object = None
         # Held through every XA call on the branch. Taken before `_working`.
         self.lock = threading.RLock()
         self.active: set[object] = set()
         self.suspended: set[object] = set()
-        self.prepared = False
-        self.evidence = ""
-        self.used = False
-        self.holds_link = True
-        # Set by a manager whose next transaction follows at once, so that it can begin as this one commits.
-        self.followed = False
-        # Set by a manager that has something to do while the database prepares.
-        self.meanwhile: Callable[[], None] | None = None
-        # Why the branch can only roll back.
-        self.doom: XAError | None = None
-        # Whether an XA call has reported the doom.
-        self.told = False
-        # The first statement that failed. A rollback to an earlier savepoint makes up for it.
-        self.failure: BaseException | None = None
-        # Of one of our own requests in it.
-        self.no_answer: NoAnswerError | None = None
         self.changed_settings: dict[str, Any] = {}
         self._timeout = timeout
         self._working = threading.RLock()
-        self.last_error: BaseException | None = None
-        # The same, but no rollback to a savepoint clears it.
-        self.latest_error: BaseException | None = None
-        self._saved_after_failure = False
-        self._interrupted = self._stopped = self._mentioned_settings = False
-        self._savepoints = 0
         self._began_read_only = link.may_be_read_only
-        self._limited = self.began
         deadlines.set(self, self.began + timeout, self._expire)
 
     @property

@@ -76,7 +76,8 @@ class Database:
         self._returned = threading.Condition(self._lock)
         self._quiescing = False
         self._borrowers: set[int] = set()
-        self._identity = ""
+        # Of the store that the newest connection found, if that is known.
+        self.identity = ""
         self._can_prepare = False
         self._closed = False
         _databases.add(weakref.ref(self, _databases.discard))
@@ -89,12 +90,12 @@ class Database:
             raise ConnectionLostError(f"the connections to {self.url} have been closed")
         link: DatabaseLink = self._dialect(self.url, self.timeout, private=self._private)
         # Links to a store that the URL no longer leads to are dropped, so that all answers come from one store.
-        self._identity, self._can_prepare = link.identity, link.can_prepare
+        self.identity, self._can_prepare = link.identity, link.can_prepare
         return link
 
     def can_prepare(self) -> bool:
         """As the newest connection found it."""
-        if not self._identity:
+        if not self.identity:
             self.give_back(self.take())
         return self._can_prepare
 
@@ -140,7 +141,7 @@ class Database:
 
     def forget_facts(self) -> None:
         """The server is not as its connections found it."""
-        self._identity = ""
+        self.identity = ""
         self.drop_idle()
 
     def give_back(self, link: DatabaseLink) -> None:
@@ -200,7 +201,7 @@ class Database:
         self.drop_idle()
 
     def _is_sound(self, link: DatabaseLink) -> bool:
-        return link.identity == self._identity and link.is_reusable() and not link.has_hung_up()
+        return link.identity == self.identity and link.is_reusable() and not link.has_hung_up()
 
     def _fall_back(self, thread: int, link: DatabaseLink) -> None:
         """The work for which the link began a transaction has not come."""

@@ -1,6 +1,7 @@
 """The application's `connect` hook, through which every real connection is made, and an ORM's later set-ups."""
 
 import contextlib
+import operator
 import weakref
 from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
@@ -23,7 +24,7 @@ class Setups:
         self._methods.append(weakref.WeakMethod(method, self._methods.remove))
 
     def __iter__(self) -> Iterator[Callable[[DatabaseLink], None]]:
-        return filter(None, [each() for each in self._methods.copy()])
+        return filter(None, map(operator.call, self._methods.copy()))
 
 
 def connect(

@@ -8,7 +8,7 @@ from collections.abc import Callable, Sequence
 import psycopg
 from psycopg import pq
 
-from pyxams.databases.link import NoAnswerError, Reason, RefusedError, Rows, Statement
+from pyxams.databases.link import Meanwhile, NoAnswerError, Reason, RefusedError, Rows, Statement
 from pyxams.databases.url import DatabaseUrl
 from pyxams.transports.polling import Poll, poller
 from pyxams.xa import codes
@@ -76,7 +76,7 @@ class Line:
         self._timeout = timeout
         self._hang_up = hang_up
 
-    def exchange(self, request: str | Sequence[str], meanwhile: Callable[[], None] | None = None) -> Results:
+    def exchange(self, request: str | Sequence[str], meanwhile: Meanwhile = None) -> Results:
         """Several strings go as a pipeline, for a statement that must be alone. `meanwhile` runs before the wait."""
         self._handler, self._unreplicated = self._pg.notice_handler, False
         self._pg.notice_handler = self._notice
@@ -114,7 +114,7 @@ class Line:
         if self._handler is not None:
             self._handler(notice)
 
-    def _query(self, sql: str, meanwhile: Callable[[], None] | None) -> Results:
+    def _query(self, sql: str, meanwhile: Meanwhile) -> Results:
         pg = self._pg
         pg.send_query(self._encode(sql))
         self._flush()

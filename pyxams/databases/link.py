@@ -17,6 +17,8 @@ from pyxams.xa.xid import Xid
 # SQL with ? for each value.
 Statement = tuple[str, Sequence[str | float]]
 Rows = list[tuple[Any, ...]]
+# It runs while the server works on a request, unless that cannot be sent. It raises no Exception.
+Meanwhile = Callable[[], None] | None
 Reason = Literal["no-table", "null", "locked", "denied", "damaged", "standby", "other"]
 
 # Seconds past a branch's timeout at which the server ends it. Our own timer is to come first, as it knows the cause.
@@ -142,7 +144,9 @@ class DatabaseLink(ABC):
         return False
 
     @abstractmethod
-    def commit(self, xid: Xid, statements: Iterable[Statement] = (), *, ahead: bool = False) -> None:
+    def commit(
+        self, xid: Xid, statements: Iterable[Statement] = (), *, ahead: bool = False, meanwhile: Meanwhile = None
+    ) -> None:
         """Check that the open transaction is the one that began, run the statements in it, and commit durably.
 
         With `ahead`, the next transaction begins in the same round trip.
@@ -155,11 +159,8 @@ class DatabaseLink(ABC):
     def fall_back(self) -> None:  # noqa: B027
         """End a transaction that was begun ahead."""
 
-    def prepare(self, xid: Xid, meanwhile: Callable[[], None] | None = None) -> str | None:
-        """Prepare, and give the evidence for `fate`, which may be empty. None: it only read, and is finished.
-
-        `meanwhile` runs while the server works, unless the request cannot be sent. It raises no Exception.
-        """
+    def prepare(self, xid: Xid, meanwhile: Meanwhile = None) -> str | None:
+        """Prepare, and give the evidence for `fate`, which may be empty. None: it only read, and is finished."""
         raise RefusedError("this database cannot prepare; it commits as the last resource")
 
     def finish(self, xid: Xid, *, commit: bool, ahead: bool = False) -> None:

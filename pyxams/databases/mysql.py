@@ -10,7 +10,17 @@ from typing import Any
 import pymysql
 
 from pyxams.databases import mysql_commits, mysql_login
-from pyxams.databases.link import GRACE, DatabaseLink, LoginError, NoAnswerError, Reason, RefusedError, Rows, Statement
+from pyxams.databases.link import (
+    GRACE,
+    DatabaseLink,
+    LoginError,
+    Meanwhile,
+    NoAnswerError,
+    Reason,
+    RefusedError,
+    Rows,
+    Statement,
+)
 from pyxams.databases.url import DatabaseUrl
 from pyxams.errors import ConnectionLostError, Error
 from pyxams.xa import codes
@@ -134,7 +144,9 @@ class MysqlLink(DatabaseLink):
     def is_failure(self, error: BaseException) -> bool:
         return isinstance(error, pymysql.Error) and _number(error) > 0
 
-    def commit(self, xid: Xid, statements: Iterable[Statement] = (), *, ahead: bool = False) -> None:
+    def commit(
+        self, xid: Xid, statements: Iterable[Statement] = (), *, ahead: bool = False, meanwhile: Meanwhile = None
+    ) -> None:
         for statement in statements:
             self._before_the_vote(self._bind(statement))
         self._before_the_vote(f"XA END {_spell(xid)}")
@@ -152,7 +164,7 @@ class MysqlLink(DatabaseLink):
         self.execute(f"XA ROLLBACK {_spell(xid)}")
         self._leave()
 
-    def prepare(self, xid: Xid, meanwhile: Callable[[], None] | None = None) -> str | None:
+    def prepare(self, xid: Xid, meanwhile: Meanwhile = None) -> str | None:
         evidence = self._trace()
         self._before_the_vote(f"XA END {_spell(xid)}")
         self.execute(f"XA PREPARE {_spell(xid)}")

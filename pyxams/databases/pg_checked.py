@@ -15,7 +15,7 @@ from psycopg import pq
 from pyxams.databases import pg_commits, pg_login
 from pyxams.databases.deadlines import deadlines
 from pyxams.databases.libpq import Line, Results, ServerError, bind, demand, literal
-from pyxams.databases.link import DatabaseLink, NoAnswerError, RefusedError, Rows, Statement
+from pyxams.databases.link import DatabaseLink, Meanwhile, NoAnswerError, RefusedError, Rows, Statement
 from pyxams.databases.pg_commits import LIFE, OWN_LEVEL
 from pyxams.databases.url import DatabaseUrl
 from pyxams.xa import codes
@@ -125,7 +125,7 @@ class CheckedLink(DatabaseLink):
         with self._heeding_demands():
             return self._send(request)
 
-    def _send(self, request: str | list[str], meanwhile: Callable[[], None] | None = None) -> Results:
+    def _send(self, request: str | list[str], meanwhile: Meanwhile = None) -> Results:
         if self.closed:
             raise NoAnswerError(f"the connection to {self._url} is closed")
         if self.ahead_for is not None:

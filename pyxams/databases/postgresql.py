@@ -2,6 +2,7 @@
 
 import binascii
 import contextlib
+import functools
 import itertools
 import math
 import threading
@@ -16,7 +17,7 @@ from psycopg import pq
 
 from pyxams.databases import pg_commits, pg_login
 from pyxams.databases.libpq import Results, ServerError, bind, demand
-from pyxams.databases.link import ENDED_EARLY, NoAnswerError, RefusedError, Statement
+from pyxams.databases.link import ENDED_EARLY, Meanwhile, NoAnswerError, RefusedError, Statement
 from pyxams.databases.pg_checked import OTHER_STORE, SYNCED, CheckedLink
 from pyxams.databases.pg_commits import LIFE, OWN_LEVEL
 from pyxams.databases.pg_limits import Limits
@@ -54,6 +55,12 @@ def xid_of(text: str) -> Xid | None:
     except (ValueError, binascii.Error):
         return None
     return xid if gid(xid) == text else None
+
+
+@functools.lru_cache(maxsize=256)
+def _if_ours(same_store: str, columns: str) -> str:
+    """A query that fails unless its parameter is the open transaction's mark."""
+    return f"SELECT {_IS_MARKED}, {same_store}, {columns}"
 
 
 class PostgresLink(CheckedLink):
@@ -127,16 +134,18 @@ class PostgresLink(CheckedLink):
         with self._through_psycopg():
             self.raw.execute(f"ROLLBACK TO SAVEPOINT {savepoint} /* {next(_marks)} */", prepare=False)
 
-    def commit(self, xid: Xid, statements: Iterable[Statement] = (), *, ahead: bool = False) -> None:
+    def commit(
+        self, xid: Xid, statements: Iterable[Statement] = (), *, ahead: bool = False, meanwhile: Meanwhile = None
+    ) -> None:
         self._check_idle()
         plans = None if self.pooled or self._unplanned or self.raw.prepare_threshold is None else self._plans
         spell = bind if plans is None else plans.spell
         # One request, so a paused process never holds the locks that the statements take.
-        request = [spell((self._if_ours(SYNCED), (self._mark,)))]
+        request = [spell((_if_ours(self._same_store, SYNCED), (self._mark,)))]
         if ours := [*map(spell, statements)]:
             request += (self._own_role, *ours)
         try:
-            self._run_checked([*request, "COMMIT"], ahead=ahead)
+            self._run_checked([*request, "COMMIT"], meanwhile, ahead=ahead)
         except ServerError as error:
             if plans is not None and error.state == MISSING:
                 # Something that we do not see drops them, such as a function.
@@ -160,7 +169,7 @@ class PostgresLink(CheckedLink):
             with self._through_psycopg():
                 self.raw.rollback()
 
-    def prepare(self, xid: Xid, meanwhile: Callable[[], None] | None = None) -> str | None:
+    def prepare(self, xid: Xid, meanwhile: Meanwhile = None) -> str | None:
         name = gid(xid)
         if self.may_be_read_only and self._mode()[1]:
             self._conclude(["COMMIT"])
@@ -281,12 +290,11 @@ class PostgresLink(CheckedLink):
                 self._spoilt |= cursor.withhold and not cursor.closed
                 psycopg.Cursor.close(cursor)
 
-    def _conclude(
-        self, sql: list[str], meanwhile: Callable[[], None] | None = None, *, also: str = "0"
-    ) -> tuple[Any, ...]:
+    def _conclude(self, sql: list[str], meanwhile: Meanwhile = None, *, also: str = "0") -> tuple[Any, ...]:
         """Run `sql` if the transaction is the branch's. Gives its number if it wrote, the server's life and `also`."""
         self._check_idle()
-        check = bind((self._if_ours(f"pg_current_xact_id_if_assigned(), {LIFE}, {also}"), (self._mark,)))
+        columns = f"pg_current_xact_id_if_assigned(), {LIFE}, {also}"
+        check = bind((_if_ours(self._same_store, columns), (self._mark,)))
         return self._line.rows(self._run_checked([check, *sql], meanwhile)[0])[0][2:]
 
     def _check_idle(self) -> None:
@@ -295,16 +303,10 @@ class PostgresLink(CheckedLink):
             self.close()
             raise RefusedError("a query, COPY or pipeline was still running")
 
-    def _if_ours(self, columns: str) -> str:
-        """A query that fails unless its parameter is the open transaction's mark."""
-        return f"SELECT {_IS_MARKED}, {self._same_store}, {columns}"
-
-    def _run_checked(
-        self, request: list[str], meanwhile: Callable[[], None] | None = None, *, ahead: bool = False
-    ) -> Results:
+    def _run_checked(self, request: list[str], meanwhile: Meanwhile = None, *, ahead: bool = False) -> Results:
         """The request begins with `_if_ours`."""
         try:
-            return self._run_ahead(request, alone=False) if ahead else self._send("; ".join(request), meanwhile)
+            return self._run_ahead(request, meanwhile) if ahead else self._send("; ".join(request), meanwhile)
         except ServerError as error:
             if not error.before and error.is_about(_OTHER_TRANSACTION):
                 raise RefusedError(ENDED_EARLY, code=codes.XA_RBPROTO) from None
@@ -330,12 +332,12 @@ class PostgresLink(CheckedLink):
             # Or the decision could be dropped, and a failover then bring the branch back to be rolled back.
             self._write_through(f"NOT EXISTS (SELECT FROM pg_prepared_xacts WHERE gid = '{name}')")
 
-    def _run_ahead(self, request: list[str], *, alone: bool) -> Results:
+    def _run_ahead(self, request: list[str], meanwhile: Meanwhile = None, *, alone: bool = False) -> Results:
         """Commit, and begin the next transaction, which may fail and do no harm. `alone` sends a pipeline."""
         sent, opening = time.monotonic(), self._opening()
         statements = [*request, self._begin(), *opening]
         try:
-            results = self._send(statements if alone else "; ".join(statements))
+            results = self._send(statements if alone else "; ".join(statements), meanwhile)
         except ServerError as error:
             if not any((result.command_status or b"").startswith(b"COMMIT") for result in error.before):
                 raise

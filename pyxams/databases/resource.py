@@ -49,7 +49,34 @@ class DatabaseResource(Timed):
         elif known := self.database.branches.get(xid):
             states.advance(xid, known.state, call)
         else:
-            self._begin(xid)
+            self.begin(xid, self._timeout)
+
+    def begin(self, xid: Xid, timeout: float) -> DatabaseBranch:
+        """`start`, for a new xid and a session that is in no branch."""
+        for last_try in (False, True):
+            link = None
+            try:
+                link = self.database.take(timeout)
+                self.database.begin(link, xid, timeout, prepares=self.prepares)
+                branch = DatabaseBranch(self.database, xid, link, timeout)
+                break
+            except BaseException as error:
+                if link is not None:
+                    link.close()
+                if isinstance(error, NoAnswerError) and not last_try:
+                    self.database.drop_idle()
+                    continue
+                if not isinstance(error, RefusedError | ConnectionLostError):
+                    raise
+                misuse = isinstance(error, RefusedError) and error.code < 0
+                code = error.code if isinstance(error, RefusedError) and misuse else codes.XAER_RMFAIL
+                raise XAError(code, f"cannot start branch {xid}: {error}") from error
+        if self.database.branches.setdefault(xid, branch) is not branch:
+            branch.discard()
+            raise XAError(codes.XAER_DUPID, f"branch {xid} was started twice")
+        branch.active.add(self)
+        self.branch = branch
+        return branch
 
     def end(self, xid: Xid, flags: int = codes.TMSUCCESS) -> None:
         self._holding(xid, states.end_call(flags), self._untie)
@@ -70,7 +97,7 @@ class DatabaseResource(Timed):
 
     def commit_with(self, xid: Xid, statements: Iterable[Statement]) -> None:
         """Commit in one phase, together with a last resource's marker or an inbox's rows."""
-        self._holding(xid, Call.COMMIT_ONE_PHASE, lambda branch, call: _conclude(branch, call, statements))
+        self._holding(xid, Call.COMMIT_ONE_PHASE, _conclude, statements)
 
     def rollback(self, xid: Xid) -> None:
         self._finish(xid, Call.ROLLBACK)
@@ -129,31 +156,6 @@ class DatabaseResource(Timed):
             with branch.lock:
                 branch.discard()
 
-    def _begin(self, xid: Xid) -> None:
-        for last_try in (False, True):
-            link = None
-            try:
-                link = self.database.take(self._timeout)
-                self.database.begin(link, xid, self._timeout, prepares=self.prepares)
-                branch = DatabaseBranch(self.database, xid, link, self._timeout)
-                break
-            except BaseException as error:
-                if link is not None:
-                    link.close()
-                if isinstance(error, NoAnswerError) and not last_try:
-                    self.database.drop_idle()
-                    continue
-                if not isinstance(error, RefusedError | ConnectionLostError):
-                    raise
-                misuse = isinstance(error, RefusedError) and error.code < 0
-                code = error.code if isinstance(error, RefusedError) and misuse else codes.XAER_RMFAIL
-                raise XAError(code, f"cannot start branch {xid}: {error}") from error
-        if self.database.branches.setdefault(xid, branch) is not branch:
-            branch.discard()
-            raise XAError(codes.XAER_DUPID, f"branch {xid} was started twice")
-        branch.active.add(self)
-        self.branch = branch
-
     def _join(self, branch: DatabaseBranch, call: Call) -> None:
         if branch.doom is not None:
             branch.told = True
@@ -178,13 +180,13 @@ class DatabaseResource(Timed):
         elif after is State.ROLLBACK_ONLY:
             branch.doom = XAError(codes.XA_RBROLLBACK, f"branch {branch.xid} was ended with TMFAIL")
 
-    def _holding(self, xid: Xid, call: Call, step: Callable[[DatabaseBranch, Call], _T]) -> _T:
+    def _holding(self, xid: Xid, call: Call, step: Callable[..., _T], *more: object) -> _T:
         """Take a step in an unprepared branch of this process. For any other, raise the error that the table gives."""
         states.check_xid(xid)
         if branch := self.database.branches.get(xid):
             with branch.lock:
                 if branch.holds_link and not branch.prepared:
-                    return step(branch, call)
+                    return step(branch, call, *more)
         states.advance(xid, State.PREPARED if xid in self.prepared_ages() else State.UNKNOWN, call)
         raise AssertionError(call)
 
@@ -242,7 +244,7 @@ def _conclude(branch: DatabaseBranch, call: Call, statements: Iterable[Statement
         if fault := branch.fault():
             raise fault
         if call is Call.COMMIT_ONE_PHASE:
-            branch.link.commit(xid, statements, ahead=branch.followed)
+            branch.link.commit(xid, statements, ahead=branch.followed, meanwhile=branch.meanwhile)
         elif branch.has_worked() and (evidence := branch.link.prepare(xid, branch.meanwhile)) is not None:
             branch.prepared, branch.evidence = True, evidence
             # MySQL keeps a prepared branch on its connection.

@@ -13,6 +13,7 @@ from pyxams.databases import hook
 from pyxams.databases.link import (
     ENDED_EARLY,
     DatabaseLink,
+    Meanwhile,
     NoAnswerError,
     Reason,
     RefusedError,
@@ -88,7 +89,9 @@ class SqliteLink(DatabaseLink):
     def is_open(self) -> bool:
         return not self.closed and bool(self.raw.in_transaction)
 
-    def commit(self, xid: Xid, statements: Iterable[Statement] = (), *, ahead: bool = False) -> None:
+    def commit(
+        self, xid: Xid, statements: Iterable[Statement] = (), *, ahead: bool = False, meanwhile: Meanwhile = None
+    ) -> None:
         self._close_cursors()
         try:
             self.execute("RELEASE pyxams_branch")

@@ -249,8 +249,7 @@ class TransactionManager:
         function makes one for each. If it has an `identity()` that names its store, a decision is kept while that gives
         another answer.
         """
-        runtime = self._open()
-        return enlisting.connection(runtime, name, current.of(runtime), partial(current.required, runtime, name))
+        return self._open().connection(name)
 
     def coordinator(self) -> Coordinator:
         """An XAResource for a superior manager to enlist."""

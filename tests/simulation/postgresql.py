@@ -176,14 +176,14 @@ class PostgresLink(DatabaseLink):
         self.ask("begin", lambda: setattr(self.session, "work", []))
         self._in_transaction = True
 
-    def commit(self, xid, statements=(), *, ahead=False):
+    def commit(self, xid, statements=(), *, ahead=False, meanwhile=None):
         translated, work = [(_translate(sql), values) for sql, values in statements], self._leave()
 
         def commit():
             self._server.transact(self.session, translated, bool(statements))
             self._server.apply(work)
 
-        self.ask("commit in one phase", commit)
+        self.ask("commit in one phase", commit, meanwhile)
 
     def rollback(self, xid):
         self._leave()

@@ -7,6 +7,7 @@ from typing import Any, cast
 from pyxams.client.context import TransactionContext
 from pyxams.databases.branch import DatabaseBranch
 from pyxams.databases.resource import DatabaseResource
+from pyxams.manager.commit.branch import Branch
 from pyxams.manager.commit.participant import LastResource, Participant
 from pyxams.manager.log.ledger import Ledger
 from pyxams.xa.resource import XAResource
@@ -24,9 +25,10 @@ def participant_of(xa: XAResource, last_in: Ledger | None = None) -> Participant
     return Participant(xa, identify, excuse=getattr(xa, "excuse", None), explain=explain, savepoint=savepoint)
 
 
-def add_branch_powers(database: Participant, branch: DatabaseBranch) -> None:
+def add_branch_powers(branch: Branch, work: DatabaseBranch) -> None:
     """Those that a database has once its branch has started."""
-    database.inspector, database.savepoint = branch, functools.partial(_database_savepoint, branch)
+    branch.inspector = branch.local.inspector = work
+    branch.local.savepoint = functools.partial(_database_savepoint, work)
 
 
 def _database_savepoint(branch: DatabaseBranch, _: Xid) -> Callable[[bool], None]:

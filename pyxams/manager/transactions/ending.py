@@ -24,6 +24,8 @@ from pyxams.manager.transactions.managed import Level, ManagedTransaction, Marke
 
 logger = secrecy.logger("pyxams.manager")
 
+_UNDER_WAY = (Status.ACTIVE, Status.COMPLETING, Status.DECIDING)
+
 
 def check_may_end(level: Level, verb: str, wait: float | None, holder: object) -> None:
     managed = level.managed
@@ -72,17 +74,11 @@ def complete(managed: ManagedTransaction, verb: str, conclude: Callable[[], None
         managed.claimant = this_holder()
     watcher, undoing = observer.current, verb == "roll back"
     try:
-        with watcher.completing(managed, "rollback" if undoing else "commit") if watcher else contextlib.nullcontext():
-            try:
-                if not undoing:
-                    _call_before(managed)
-                _close(managed)
-                conclude()
-            except BaseException as error:
-                clear_up(managed.top, error)
-                if isinstance(error, CannotCommitError) and isinstance(error.__cause__, NotRunError):
-                    raise NotRunBeforeCommitError(str(error)) from error.__cause__
-                raise
+        if watcher is None:
+            _conclude(managed, conclude, undoing)
+        else:
+            with watcher.completing(managed, "rollback" if undoing else "commit"):
+                _conclude(managed, conclude, undoing)
     finally:
         _announce(managed)
 
@@ -140,6 +136,19 @@ def call_after(level: Level) -> None:
             logger.exception("an after_completion callback of transaction %s failed", level.managed.id)
 
 
+def _conclude(managed: ManagedTransaction, conclude: Callable[[], None], undoing: bool) -> None:
+    try:
+        if not undoing and (managed.top.before or managed.followers):
+            _call_before(managed)
+        _close(managed)
+        conclude()
+    except BaseException as error:
+        clear_up(managed.top, error)
+        if isinstance(error, CannotCommitError) and isinstance(error.__cause__, NotRunError):
+            raise NotRunBeforeCommitError(str(error)) from error.__cause__
+        raise
+
+
 def _close(managed: ManagedTransaction) -> None:
     with managed.lock:
         if managed.status is Status.ACTIVE:
@@ -154,7 +163,7 @@ def _close(managed: ManagedTransaction) -> None:
 
 def _call_before(managed: ManagedTransaction) -> None:
     top = managed.top
-    if not (top.before or managed.followers) or managed.veto():
+    if managed.veto():
         return
     try:
         current.bind(managed)
@@ -171,7 +180,7 @@ def _call_before(managed: ManagedTransaction) -> None:
 
 
 def _announce(managed: ManagedTransaction) -> None:
-    if managed.status in (Status.ACTIVE, Status.COMPLETING, Status.DECIDING):
+    if managed.status in _UNDER_WAY:
         return
     for session in managed.sessions.values():
         session.close()
@@ -180,7 +189,7 @@ def _announce(managed: ManagedTransaction) -> None:
             managed.followers.pop().finish(managed.status)
         except Exception:
             logger.exception("could not tell an ORM that transaction %s is %s", managed.id, managed.status)
-    if managed.status is not Status.PREPARED:
+    if managed.top.after and managed.status is not Status.PREPARED:
         call_after(managed.top)
 
 

@@ -29,6 +29,7 @@ from pyxams.manager.transactions.managed import ManagedTransaction
 from pyxams.xa import codes
 from pyxams.xa.codes import XAError
 from pyxams.xa.resource import XAResource
+from pyxams.xa.xid import Xid
 
 
 def broker(site: Site, name: str) -> NamedBroker:
@@ -37,12 +38,10 @@ def broker(site: Site, name: str) -> NamedBroker:
     return resource
 
 
-def connection(site: Site, name: str, now: ManagedTransaction | None, find: Callable[[], ManagedTransaction]) -> Any:
-    """What works in the transaction that `find` gives at each use. If there is one `now`, its branch starts."""
+def connection(site: Site, name: str, find: Callable[[], ManagedTransaction]) -> Any:
+    """What works in the transaction that `find` gives at each use. A database's branch starts at the first."""
     resource = site.resource(name)
     if isinstance(resource, NamedDatabase):
-        if now:
-            database(now, resource)
         return GuardedConnection(lambda: database(find(), resource), resource.database.driver)
     if not isinstance(resource, NamedObject):
         raise UsageError(f"{name} is a broker; use tm.session({name!r})")
@@ -106,7 +105,7 @@ def join(managed: ManagedTransaction, xa: XAResource, resource: str | None = Non
                 resource = next((each.name for each in objects if each.reaches(xa)), "")
             if managed.own_work is not None:
                 managed.admit(resource or f"a {type(xa).__name__}")
-            return _start(managed, xa, resource, xa)
+            return _start(managed, xa, resource)
         except BaseException as error:
             managed.fail(error)
             raise
@@ -122,6 +121,11 @@ def database(
             managed.check_working()
             branch = managed.enlisted.get(id(resource)) or _start_database(managed, resource, xa)
     return branch.inspector  # type: ignore[return-value]
+
+
+def plan(managed: ManagedTransaction, resource: NamedDatabase, xa: DatabaseResource, last_in: Ledger | None) -> Branch:
+    """A database's branch that is yet to start. No I/O."""
+    return Branch(Entry(_next_xid(managed), resource.name, xa.database.identity), participant_of(xa, last_in))
 
 
 def park(managed: ManagedTransaction, flags: int) -> None:
@@ -141,30 +145,30 @@ def unpark(managed: ManagedTransaction) -> None:
                 managed.parked.discard(branch)
 
 
-def _start(
-    managed: ManagedTransaction, xa: XAResource, resource: str, key: object, last_in: Ledger | None = None
-) -> Branch:
+def _next_xid(managed: ManagedTransaction) -> Xid:
     managed.started += 1
-    xid = xids.branch_xid(managed.id, managed.site.digest, managed.started, managed.remote_id)
-    # Each resource rolls back by itself at the deadline, so a stuck application holds no locks past it.
+    return xids.branch_xid(managed.id, managed.site.digest, managed.started, managed.remote_id)
+
+
+def _time_left(managed: ManagedTransaction) -> float:
+    """Each resource rolls back by itself at the deadline, so a stuck application holds no locks past it."""
+    return max(0.001, managed.deadline - time.monotonic())
+
+
+def _start(managed: ManagedTransaction, xa: XAResource, resource: str) -> Branch:
+    xid = _next_xid(managed)
     if hasattr(xa, "set_transaction_timeout"):
-        xa.set_transaction_timeout(max(0.001, managed.deadline - time.monotonic()))
-    participant = participant_of(xa, last_in)
-    identity = "" if key is not xa else participant.identity(resource)
+        xa.set_transaction_timeout(_time_left(managed))
+    participant = participant_of(xa)
+    branch = Branch(Entry(xid, resource, identity := participant.identity(resource)), participant)
     try:
         ran(xa.start(xid, codes.TMNOFLAGS), "a resource's start")  # type: ignore[func-returns-value]
-        if isinstance(xa, DatabaseResource):
-            add_branch_powers(participant, started := xa.tied_branch())
-            identity = started.link.identity
-        branch = Branch(Entry(xid, resource, identity), participant)
         managed.branches.append(branch)
     except BaseException as error:
-        if not isinstance(error, Error):
-            # An interrupt, after which the branch may have started.
-            Branch(Entry(xid, resource, identity), participant).undo()
+        _undo_if_interrupted(branch, error)
         raise
-    managed.enlisted[id(key)] = branch
-    if branch.inspector is None and participant.identity(resource) != identity:
+    managed.enlisted[id(xa)] = branch
+    if participant.identity(resource) != identity:
         raise XAError(codes.XA_RBCOMMFAIL, f"{resource} moved to another store as branch {xid} began")
     return branch
 
@@ -177,14 +181,37 @@ def _start_database(managed: ManagedTransaction, resource: NamedDatabase, xa: Da
         resource.database.refuse_standstill()
         ledger = resource.ledger if by_xa and resource.is_last() else None
         if ledger is None or not (refusal := _admit_last(managed, ledger, resource.name)):
-            xa = xa or DatabaseResource(resource.database, prepares=by_xa)
-            return _start(managed, xa, resource.name, resource, ledger)
+            branch, managed.planned = managed.planned, None
+            if branch is None or xa is not None:
+                branch = plan(managed, resource, xa or DatabaseResource(resource.database, prepares=by_xa), ledger)
+            _begin_database(managed, branch)
+            managed.enlisted[id(resource)] = branch
+            return branch
     except BaseException as error:
         managed.fail(error)
         # Whatever keeps us from a database, be it a wrong option or a failing hook, no message has caused.
         managed.blame.troubles.add(Trouble.DOWN)
         raise
     raise TransactionStateError(f"{resource.name} does not prepare, and so must commit last; but {refusal}")
+
+
+def _begin_database(managed: ManagedTransaction, branch: Branch) -> None:
+    xa: DatabaseResource = branch.local.xa  # type: ignore[assignment]
+    try:
+        work = xa.begin(branch.xid, _time_left(managed))
+        add_branch_powers(branch, work)
+        if work.link.identity != branch.entry.identity:
+            branch.entry = branch.entry._replace(identity=work.link.identity)
+        managed.branches.append(branch)
+    except BaseException as error:
+        _undo_if_interrupted(branch, error)
+        raise
+
+
+def _undo_if_interrupted(branch: Branch, error: BaseException) -> None:
+    """After an interrupt the branch may have started."""
+    if not isinstance(error, Error):
+        Branch(branch.entry, branch.participant).undo()
 
 
 def _admit_last(managed: ManagedTransaction, ledger: Ledger, name: str) -> str:

@@ -113,6 +113,8 @@ class ManagedTransaction(GlobalTransaction):
     takes_retries = False
     # What `pyxams.aio` keeps for it.
     lodging: Any = None
+    # With `own_work`, its one database's branch, if a worker had time to make that beforehand.
+    planned: Branch | None = None
 
     def __init__(
         self,
@@ -157,6 +159,11 @@ class ManagedTransaction(GlobalTransaction):
 
     def conclude(self, wait: float | None) -> None:
         protocol.commit(self, wait, self.overlap)
+
+    def retire(self) -> None:
+        """Once it has committed. Without its cycles it is freed at once, and the collector need not stop a worker."""
+        self.top.handle = None
+        self.levels[0] = self.top = Level(weakref.proxy(self), is_child=False)
 
     def has_callbacks(self) -> bool:
         """For after the commit. They expect to find the messages sent."""

@@ -1,10 +1,11 @@
 """What an open manager has: its site, and the transactions that take work."""
 
 import contextlib
+import functools
 import logging
 import os
 import time
-from typing import TypeVar
+from typing import Any, TypeVar
 
 from pyxams.client.work import Work
 from pyxams.errors import Error
@@ -36,6 +37,7 @@ class Runtime(Site):
         resources = (self._build(name, each) for name, each in settings.resources.items())
         super().__init__(settings.name, Log(settings.log, settings.name, settings.lease), resources)
         self.working: set[ManagedTransaction] = set()
+        self._guards = {name: self._reach(name) for name in settings.databases}
         self.subordinates = Subordinates(self)
         self.background = Background(self, self._clear_abandoned)
 
@@ -56,6 +58,14 @@ class Runtime(Site):
         except BaseException as error:
             ending.clear_up(managed.top, error)
             raise
+
+    def connection(self, name: str) -> Any:
+        """What works in the transaction that is current at each use."""
+        if not isinstance(resource := self.resource(name), NamedDatabase):
+            return self._reach(name)
+        if managed := current.of(self):
+            enlisting.database(managed, resource)
+        return self._guards[name]
 
     def evict(self, managed: ManagedTransaction, reason: str) -> bool:
         """Roll back under code that is still running. False if it is completing, or busy with a resource."""
@@ -105,6 +115,9 @@ class Runtime(Site):
         for ledger in self.ledgers():
             ledger.database.pool.trim()
         return True
+
+    def _reach(self, name: str) -> Any:
+        return enlisting.connection(self, name, functools.partial(current.required, self, name))
 
     def _tie(self, pooled: PooledSession) -> Work | None:
         return enlisting.tie(current.required(self, f"a session of {pooled.resource}"), pooled)

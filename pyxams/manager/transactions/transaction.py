@@ -9,6 +9,7 @@ from pyxams.errors import TransactionStateError, UsageError
 from pyxams.manager.commit.states import Status
 from pyxams.manager.config.settings import check_verbs, is_resource
 from pyxams.manager.resources.holders import this_holder
+from pyxams.manager.resources.named import NamedDatabase
 from pyxams.manager.transactions import ending, enlisting
 from pyxams.manager.transactions.managed import Level, ManagedTransaction, MarkedError
 from pyxams.xa import codes
@@ -62,7 +63,10 @@ class Transaction:
 
     def connection(self, name: str) -> Any:
         """As `tm.connection`, but it works in this transaction from any thread or task, whichever is current there."""
-        return enlisting.connection(self._managed.site, name, self._hand_over(), self._hand_over)
+        managed = self._hand_over()
+        if isinstance(resource := managed.site.resource(name), NamedDatabase):
+            enlisting.database(managed, resource)
+        return enlisting.connection(managed.site, name, self._hand_over)
 
     def session(self, name: str) -> Session:
         """A session with a broker that works in this transaction from any thread or task, and closes when it ends."""

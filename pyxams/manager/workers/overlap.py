@@ -2,7 +2,7 @@
 
 - PostgreSQL's commit begins the worker's next transaction, in the same round trip.
 - The broker prepares while the database does.
-- The brokers' phase two goes on during the next transaction.
+- The brokers' phase two goes on during the next transaction, and is finished while its last resource commits.
 """
 
 import contextlib
@@ -38,6 +38,8 @@ class Overlap:
         for branch in branches if self._next_is_here else ():
             if isinstance(branch.inspector, DatabaseBranch):
                 branch.inspector.followed = branch.inspector.link.overlaps
+                if branch.inspector.followed and branch.local.last_resource:
+                    branch.inspector.meanwhile = self.catch_up
         if len(branches) == 2 and _can_vote_together(*branches):
             _prepare_together(*branches)
 

@@ -82,10 +82,11 @@ class Worker:
         self._managed: ManagedTransaction | None = None
 
     def run(self) -> None:
+        patience = POLL * self._job.sluggishness
         try:
             while not self._stopping():
                 try:
-                    self.step(POLL * self._job.sluggishness)
+                    self.step(patience)
                 except (ConnectionLostError, StorageError) as error:
                     self._finish_earlier()
                     self._trial.outage.ride_out(error)
@@ -187,6 +188,7 @@ class Worker:
         else:
             self._trial.end(feed, batch, None)
             self.counts.add(COMMITTED, len(batch), time.monotonic() - began, retried=retried)
+            managed.retire()
         finally:
             self._managed = None
         if managed.blame.misuse is not None:
@@ -201,7 +203,8 @@ class Worker:
     def _gather(self, consumer: Consumer, feed: Feed, first: Delivery, batch: list[Delivery]) -> list[Message]:
         """Take what is ready. A message that may have failed before goes alone, as do all of a slowed handler's."""
         alone = first.message.redelivered or self.station.docket.streak.tries
-        size, messages, delivery = 1 if alone else self._job.batch_size, list[Message](), first
+        size, delivery = 1 if alone else self._job.batch_size, first
+        messages: list[Message] = []
         while (message := self._take(consumer, feed, delivery)) is not None:
             batch.append(delivery)
             messages.append(message)

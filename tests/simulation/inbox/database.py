@@ -51,9 +51,9 @@ class Database(Server):
 
 
 class DatabaseLink(PostgresLink):
-    def commit(self, xid, statements=(), *, ahead=False):
+    def commit(self, xid, statements=(), *, ahead=False, meanwhile=None):
         statements, runs = list(statements), self._leave()
-        self.ask("decide" if statements else "commit", lambda: self._server.transact(statements, runs))
+        self.ask("decide" if statements else "commit", lambda: self._server.transact(statements, runs), meanwhile)
 
     def transact(self, statements, patience=None):
         verb = next((match.lastgroup for sql, _ in statements if (match := _VERB.match(sql))), "read")
