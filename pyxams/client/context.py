@@ -47,10 +47,10 @@ class TransactionContext(BrokerResource):
 
     def send(self, message: Message) -> None:
         transport = self._ready or self._dialer.transport(wait=self._dialer.patience)
-        output = transport.encode(message)
         if self._given is not None:
-            self._given.add_output(transport, output)
+            self._given.add_message(transport, message)
             return
+        output = transport.encode(message)
         with self._current()[0]:
             # Asked again under the lock, since the branch may have timed out.
             self._current()[1].add_output(transport, output)

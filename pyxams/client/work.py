@@ -76,6 +76,9 @@ class Work:
         self.transport = feed.transport
         self.loans.append((feed, delivery))
 
+    def add_message(self, transport: Transport, message: Message) -> None:
+        self.add_output(transport, transport.encode(message))
+
     def add_output(self, transport: Transport, output: Output) -> None:
         self._grow(output.size)
         self.transport = self.transport or transport

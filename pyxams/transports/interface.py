@@ -99,6 +99,8 @@ class Transport(Protocol):
     server: str
     # How many messages one transaction may receive.
     most_inputs: int
+    # In bytes: the broker's limit if it tells one, or else ours.
+    max_frame: int
     # Whether the inputs of a prepared branch that rolls back go to `redeliver`, and not to the back of a queue.
     keeps_places: bool
 

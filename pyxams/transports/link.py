@@ -23,6 +23,8 @@ _TICK = 0.05
 _LONGEST = 3600.0
 _CHUNK = 256 * 1024
 _LONG_BACKLOG = 200
+# How often `read_ahead` looks at the socket, and how many messages it decodes: about a sync's worth of time.
+_LOOK_AHEAD, _FEW = 0.002, 8
 _QUICKACK: int | None = getattr(socket, "TCP_QUICKACK", None)
 _FULL = "a broker that is out of memory or disk space blocks its producers like this"
 
@@ -71,6 +73,7 @@ class Link:
         self._io = threading.Lock()  # a TLS socket must not read and write at once
         self._reading = False
         self._reads = 0
+        self._looked_ahead = -math.inf
         self._last_read = self._last_write = time.monotonic()
         self._heartbeat: tuple[bytes, float, float] = (b"", 0, 0)
         self._failed = threading.Event()
@@ -101,8 +104,11 @@ class Link:
         if self.error is not None:
             self.check()
 
-    def wait(self, done: Callable[[], object], timeout: float | None) -> bool:
-        """Read until `done()` is true or the time is up. `done` must be quick and take no lock of the caller's."""
+    def wait(self, done: Callable[[], object], timeout: float | None, most: float = math.inf) -> bool:
+        """Read until `done()` is true or the time is up. `done` must be quick and take no lock of the caller's.
+
+        `most` limits how many of the postponed run after each read.
+        """
         left = _LONGEST if timeout is None else timeout
         deadline = math.inf if timeout is None else time.monotonic() + timeout
         while True:
@@ -122,7 +128,7 @@ class Link:
                     else:
                         self._reading = leading = True
                 if leading:
-                    self._read(left)
+                    self._read(left, most)
             finally:
                 if leading:
                     with self._lock:
@@ -135,6 +141,13 @@ class Link:
             if left <= 0:
                 return False
             left = deadline - time.monotonic()
+
+    def read_ahead(self) -> None:
+        """For a thread that is about to wait for another server. It does a little of what `wait` would do later."""
+        if (self.postponed or time.monotonic() - self._looked_ahead > _LOOK_AHEAD) and not self._is_backed_up():
+            self._looked_ahead = time.monotonic()
+            with contextlib.suppress(Error):
+                self.wait(bool, 0, _FEW)
 
     def expect(self, done: Callable[[], object], what: str) -> None:
         """Wait for an answer. Without it the two ends may disagree about their state, so the link fails."""
@@ -209,7 +222,7 @@ class Link:
         with contextlib.suppress(Error):
             self.wait(lambda: False, _TICK)
 
-    def _read(self, timeout: float) -> None:
+    def _read(self, timeout: float, most: float) -> None:
         """Either catch up or sleep, since catching up may be all that a waiter needs. With no time, do both."""
         postponed, ready = self.postponed, []
         catching_up = bool(postponed) or timeout <= 0
@@ -220,8 +233,9 @@ class Link:
         try:
             for number, _ in ready:
                 self._receive(number)
-            while catching_up and postponed:
+            while catching_up and postponed and most:
                 postponed.popleft()()
+                most -= 1
         except Error as error:
             self.fail(error)
         except Exception as error:

@@ -95,6 +95,34 @@ def test_a_postponed_failure_ends_the_link(pair):
         link.wait(lambda: handled, 30)
 
 
+def test_reading_ahead_never_waits_and_does_a_few_at_a_time(pair):
+    link, far, handled = pair
+    link.read_ahead()
+    far.sendall(b"abcdefghijkl")
+    wait_for(lambda: link.read_ahead() or handled)
+    assert "".join(handled) == "abcdefgh"
+    link.read_ahead()
+    assert "".join(handled) == "abcdefghijkl"
+
+
+def test_reading_ahead_leaves_a_failure_for_the_next_wait(pair):
+    link, far, handled = pair
+    far.sendall(b"?a")
+    wait_for(lambda: link.read_ahead() or link.error)
+    link.read_ahead()
+    with pytest.raises(pyxams.BrokerError, match="unreadable"):
+        link.wait(lambda: handled, 30)
+
+
+def test_nothing_is_read_ahead_of_a_long_backlog(pair):
+    link, far, _ = pair
+    link.backlogs["browser"] = range(1000)
+    far.sendall(b"a")
+    wait_for(link.has_unread)
+    link.read_ahead()
+    assert link.has_unread()
+
+
 @pytest.mark.usefixtures("_either_call")
 def test_a_poller_names_the_sockets_that_are_ready_and_waits_in_milliseconds():
     near, far = socket.socketpair()

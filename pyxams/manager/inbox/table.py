@@ -46,6 +46,8 @@ class InboxTable:
         self._kept = (
             f"SELECT id, source, message, outcome, {{}}, {self.dialect.now} - decided, found, refusal FROM {self._rows}"
         )
+        self._insert = f"INSERT INTO {self._rows} (id, source, message, outcome, outputs, decided) VALUES "
+        self._values = f"(?, ?, ?, ?, ?, {self.dialect.now})"
         # By itself, since the other columns may have changed.
         self._check_version(self._run([(f"SELECT version FROM {self._epoch}", ())])[0])
         return True
@@ -78,8 +80,7 @@ class InboxTable:
 
     def deciding(self, rows: Sequence[InboxRow], own: int) -> Iterable[Statement]:
         """For the handler's transaction. They fail if a row is there, or if the epoch `own` is too old."""
-        insert = f"INSERT INTO {self._rows} (id, source, message, outcome, outputs, decided) VALUES "
-        values = f"(?, ?, ?, ?, ?, {self.dialect.now})"
+        insert, values = self._insert, self._values
         if len(rows) == 1:
             return self.dialect.guarded([(insert + values, rows[0])], own)
         chunks = (rows[start : start + _CHUNK] for start in range(0, len(rows), _CHUNK))

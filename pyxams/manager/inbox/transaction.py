@@ -8,6 +8,7 @@ from typing import cast
 from pyxams.client.feed import Feed
 from pyxams.client.work import Work
 from pyxams.databases.branch import DatabaseBranch
+from pyxams.databases.link import Meanwhile
 from pyxams.databases.resource import DatabaseResource
 from pyxams.errors import Error
 from pyxams.manager.commit import outcomes, protocol
@@ -19,8 +20,11 @@ from pyxams.manager.inbox.rows import InboxRow, OutsideInboxError
 from pyxams.manager.inbox.settler import Decided, Settler
 from pyxams.manager.log import records, xids
 from pyxams.manager.log.log import Incarnation
+from pyxams.manager.transactions import enlisting
 from pyxams.manager.transactions.managed import Level, ManagedTransaction
 from pyxams.manager.transactions.runtime import Runtime
+from pyxams.message.message import Message
+from pyxams.transports.deferred import output_of
 from pyxams.transports.interface import Delivery, Output, Transport
 from pyxams.xa import codes
 from pyxams.xa.codes import XAError
@@ -61,20 +65,22 @@ class Draft(Work):
     def __init__(self, managed: "InboxTransaction") -> None:
         super().__init__()
         self.managed = managed
-        self.entries: list[tuple[int, Output, str, list[Level]]] = []
+        # By the place of the input in its batch.
+        self.entries: dict[int, list[tuple[Output, str, list[Level]]]] = {}
 
     def add_input(self, feed: Feed, delivery: Delivery) -> None:
         if not delivery.on_trial:
             self.managed.admit(f"a receive from {feed.docket.source}")
         super().add_input(feed, delivery)
 
-    def add_output(self, transport: Transport, output: Output) -> None:
+    def add_message(self, transport: Transport, message: Message) -> None:
+        output = output_of(transport, message)
         # At once, since the sender may go on to change a dict or a list.
-        text = stored.dump(output.message)
+        text = stored.dump(message)
         with (managed := self.managed).lock:
             managed.check_working()
-            super().add_output(transport, output)
-            self.entries.append((managed.turn, output, text, managed.levels[1:]))
+            self.add_output(transport, output)
+            self.entries.setdefault(managed.turn, []).append((output, text, managed.levels[1:]))
 
 
 class InboxTransaction(ManagedTransaction):
@@ -86,15 +92,27 @@ class InboxTransaction(ManagedTransaction):
         self.own_work = Draft(self)
         # The id and the message of each input's row.
         self.names: list[tuple[str, str]] = []
-        # Another message is here, so the database's commit may begin the next transaction.
-        self.followed = False
+        # Set if another message is here. It runs during the database's commit, which also begins the next transaction.
+        self.meanwhile: Meanwhile = None
         # The worker's own, as it was when the rows were to be inserted.
         self.epoch: int | None = None
         self._desk = desk
+        self._foreseen: tuple[Delivery | None, tuple[str, str]] = (None, ("", ""))
+
+    def get_ready(self, first: Delivery | None) -> None:
+        """Before it starts, do what takes no I/O and leaves no trace. `first` is likely to be its first input."""
+        resource = self._desk.keeper.resource
+        self.planned = enlisting.plan(self, resource, DatabaseResource(resource.database, prepares=False), None)
+        if first is not None:
+            # `take` says so again, at a time when that can be dealt with.
+            with contextlib.suppress(OutsideInboxError):
+                self._foreseen = first, rows.identify(self._desk.source, first.broker_id)
 
     def take(self, feed: Feed, delivery: Delivery) -> bool:
         """False if it is no longer the feed's next."""
-        name = rows.identify(self._desk.source, delivery.broker_id)
+        foreseen, name = self._foreseen
+        if delivery is not foreseen:
+            name = rows.identify(self._desk.source, delivery.broker_id)
         with self.lock:
             self.check_working()
             if feed.take(delivery) is None:
@@ -123,6 +141,10 @@ class InboxTransaction(ManagedTransaction):
         """The inputs come again, and their rows say whether they are done."""
         with self.lock:
             self.own_work.roll_back(timed_out=timed_out)
+
+    def retire(self) -> None:
+        super().retire()
+        self.own_work.managed = self.top.managed  # type: ignore[assignment]
 
     def before_rollback(self, cause: BaseException | None) -> None:
         super().before_rollback(cause)
@@ -154,18 +176,17 @@ class InboxTransaction(ManagedTransaction):
     def _draw_up(self) -> tuple[list[Decided], list[InboxRow], int]:
         draft, source = self.own_work, self._desk.source
         draft.sound_inputs()
-        decided = [Decided(*loan, key, []) for loan, (key, _) in zip(draft.loans, self.names, strict=True)]
-        texts, size = [list[str]() for _ in decided], 0
-        for turn, output, text, children in draft.entries:
-            if not (children and any(each.status is Status.ROLLED_BACK for each in children)):
-                decided[turn].outputs.append(output)
-                texts[turn].append(text)
-                size += output.size
-        inserts = []
-        for each, (key, message), items in zip(decided, self.names, texts, strict=True):
-            if each.outputs:
-                self._desk.settler.rehearse(each.feed.transport, each.outputs)
-            inserts.append(InboxRow(key, source, message, rows.DONE, stored.join(items)))
+        decided, inserts, size = [], [], 0
+        for turn, ((feed, delivery), (key, message)) in enumerate(zip(draft.loans, self.names, strict=True)):
+            outputs, texts = [], []
+            for output, text, children in draft.entries.get(turn, ()):
+                if not (children and any(each.status is Status.ROLLED_BACK for each in children)):
+                    outputs.append(output)
+                    texts.append(text)
+                    size += output.size
+            self._desk.settler.rehearse(feed.transport, outputs)
+            decided.append(Decided(feed, delivery, key, outputs))
+            inserts.append(InboxRow(key, source, message, rows.DONE, stored.join(texts)))
         return decided, inserts, size
 
     def _decide(self, inserts: list[InboxRow]) -> None:
@@ -178,7 +199,9 @@ class InboxTransaction(ManagedTransaction):
             if fault := work.fault():
                 raise fault
             if not work.only_read():
-                writer, work.followed = branch, self.followed and work.link.overlaps
+                writer = branch
+                if self.meanwhile is not None and work.link.overlaps:
+                    work.followed, work.meanwhile = True, self.meanwhile
         if not inserts:
             return
         self.epoch = desk.settler.epoch

@@ -59,12 +59,16 @@ class InboxWorker(Worker):
     station: InboxStation
     _managed: InboxTransaction | None
     _desk: Desk | None = None
+    _next: InboxTransaction | None = None
+    # Kept so that it is freed during the next commit, and not before the next handler.
+    _spent: InboxTransaction | None = None
 
     def step(self, patience: float) -> bool:
         desk = self._desk or self._open()
         consumer = self._subscribed()
         feed = feed_of(consumer)
         if not feed.is_plainly_ready():
+            self._spent = None
             if desk.settler.pending and not (feed.has_more or feed.transport.link.has_unread()):
                 desk.settler.settle()
             if not consumer.wait(patience):
@@ -142,7 +146,9 @@ class InboxWorker(Worker):
 
     def _begin(self) -> ManagedTransaction:
         assert self._desk is not None
-        return self.station.runtime.start(InboxTransaction(self._desk))
+        managed, self._next = self._next or InboxTransaction(self._desk), None
+        managed.deadline = time.monotonic() + managed.timeout
+        return self.station.runtime.start(managed)
 
     def _take(self, consumer: Consumer, feed: Feed, delivery: Delivery) -> Message | None:
         assert self._managed is not None
@@ -159,7 +165,16 @@ class InboxWorker(Worker):
 
     def _hasten(self, managed: ManagedTransaction, *, next_is_here: bool) -> None:
         assert self._managed is not None
-        self._managed.followed = next_is_here
+        self._managed.meanwhile = self._get_ready if next_is_here else None
+
+    def _get_ready(self) -> None:
+        """While the database commits, for the next message. Its handler still waits for the answer."""
+        assert self._desk is not None and self._desk.settler.feed is not None
+        feed = self._desk.settler.feed
+        feed.transport.link.read_ahead()
+        self._spent = self._managed
+        self._next = InboxTransaction(self._desk)
+        self._next.get_ready(feed.peek() if feed.is_plainly_ready() else None)
 
     def _roll_back(self, failed: ManagedTransaction, error: BaseException) -> None:
         assert self._managed is not None

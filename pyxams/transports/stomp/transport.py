@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterator, Sequence
 
 from pyxams.errors import BrokerError, Error, StorageError
 from pyxams.message.destination import Destination, Queue, is_wildcard
-from pyxams.message.limits import MAX_STOMP_INPUTS
+from pyxams.message.limits import MAX_FRAME_BYTES, MAX_STOMP_INPUTS
 from pyxams.message.message import Message
 from pyxams.transports.fitness import UnfitError, needing
 from pyxams.transports.interface import Delivery, Interest, Output, Redeliver, ShortListError
@@ -37,6 +37,7 @@ _NEAR_EXPIRY = 60.0
 
 class StompTransport:
     most_inputs = MAX_STOMP_INPUTS
+    max_frame = MAX_FRAME_BYTES
     keeps_places = False
 
     def __init__(self, endpoint: Endpoint, settings: ConnectionSettings) -> None:
@@ -151,13 +152,14 @@ class StompTransport:
         expiring = any((output.message.expires or soon) < soon for output in outputs)
         if expiring and len(outputs) > 1:
             self._rehearsal.try_untimed(outputs)
+        parcels = [output.encoded for output in outputs]
         with self._wire.lock, StompTransaction(self._wire, only_consumes=not outputs) as transaction:
-            transaction.pin([output.encoded for output in outputs])
+            transaction.pin(parcels)
             _consume(transaction, inputs)
             if expiring:
                 transaction.confirm()
-            for output in outputs:
-                transaction.send(output.encoded)
+            for parcel in parcels:
+                transaction.send(parcel)
             transaction.commit()
             _consumed(inputs)
 

@@ -24,6 +24,9 @@ class Link:
     def has_unread(self):
         return False
 
+    def read_ahead(self):
+        pass
+
     def wait(self, done, timeout):
         deadline = scheduler.now + (math.inf if timeout is None else timeout)
         while not done():
@@ -83,7 +86,7 @@ class Subscription:
 
 
 class Transport:
-    server, most_inputs, keeps_places = "simulated", 1000, True
+    server, most_inputs, max_frame, keeps_places = "simulated", 1000, 10**6, True
 
     def __init__(self, history):
         self._network, self._audit = history.network, history.audit
