@@ -342,8 +342,9 @@ class TransactionManager:
         - `as_list`: one call for the batch, with a list. After a failure each list has one message.
         - `selector`: a JMS selector, such as `region = 'EU'`. Messages that do not match stay on the queue.
         - `prefetch`: unless you set it, a handler takes one message or batch at a time, so that slow jobs go to
-          whichever worker is free. With one thread it fetches 100 ahead once 20 messages have averaged under 20 ms, and
-          gives those back after a second of slow ones. `consume` itself begins by fetching ahead.
+          whichever worker is free. With one thread it fetches 100 ahead, or 200 with an inbox, once 20 messages have
+          averaged under 20 ms, and gives those back after a second of slow ones. `consume` itself begins by fetching
+          ahead.
         - `exclusive`: one process gets the whole queue, in order, and the others stand by. On Artemis, make the queue
           exclusive instead.
         - `durable`: names a durable subscription to a topic. One process has it, and the others stand by. Its client id

@@ -81,7 +81,8 @@ def check(
             raise UsageError(f"{key} is a whole number from 1 to {most}, not {value!r}")
     check_handler(handler, "a handler")
     policy = checked_policy(redelivery or broker.options.get("redelivery") or RedeliveryPolicy())
-    narrow, wide = 2 * batch_size - 1, max(100, 2 * batch_size)
+    # With an inbox, up to half of it is decided and waits to be settled.
+    narrow, wide = 2 * batch_size - 1, max(100 if inbox is None else 200, 2 * batch_size)
     if prefetch is not None:
         narrow = wide = prefetch
     elif concurrency > 1:
