@@ -7,7 +7,7 @@ from functools import partial
 
 from pyxams.calls import ran
 from pyxams.errors import Error
-from pyxams.manager.commit.participant import Participant
+from pyxams.manager.commit.participant import Inspector, Participant
 from pyxams.manager.commit.states import IN_DOUBT, BranchState, move
 from pyxams.manager.log import records
 from pyxams.manager.log.records import Entry
@@ -35,7 +35,8 @@ class Branch:
         if participant is not None:
             # The same, for code that knows that there is one.
             self.local = participant
-        self.inspector = participant.inspector if participant else None
+        # A database's, once its branch has started.
+        self.inspector: Inspector | None = None
         self.state = BranchState.ACTIVE if participant else BranchState.PREPARED
         # As the log spells it, once it is read-only or finished.
         self.outcome: str | None = None

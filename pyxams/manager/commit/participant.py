@@ -65,7 +65,6 @@ class Participant:
     xa: XAResource
     # Which store it reaches now.
     identify: Callable[[], object] | None = None
-    inspector: Inspector | None = None
     witness: Witness | None = None
     last_resource: LastResource | None = None
     # Let go of a prepared branch, for any process to finish.

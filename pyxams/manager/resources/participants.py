@@ -27,7 +27,7 @@ def participant_of(xa: XAResource, last_in: Ledger | None = None) -> Participant
 
 def add_branch_powers(branch: Branch, work: DatabaseBranch) -> None:
     """Those that a database has once its branch has started."""
-    branch.inspector = branch.local.inspector = work
+    branch.inspector = work
     branch.local.savepoint = functools.partial(_database_savepoint, work)
 
 

@@ -189,7 +189,7 @@ def _announce(managed: ManagedTransaction) -> None:
             managed.followers.pop().finish(managed.status)
         except Exception:
             logger.exception("could not tell an ORM that transaction %s is %s", managed.id, managed.status)
-    if managed.top.after and managed.status is not Status.PREPARED:
+    if managed.status is not Status.PREPARED:
         call_after(managed.top)
 
 
