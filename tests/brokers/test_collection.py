@@ -51,8 +51,11 @@ def reach(brokers):
 
 def await_collection(broker, name):
     """Return once the broker has collected a queue that became idle now, and so any that is idle already."""
-    outside.drain(broker, witness := f"{name}_witness")
-    wait_for(lambda: witness not in queue_names(broker))
+    witness = f"{name}_witness"
+    # A sweep deletes its queues one by one, in any order. Only the next one's work shows that it has ended.
+    for _ in range(2):
+        outside.drain(broker, witness)
+        wait_for(lambda: witness not in queue_names(broker))
 
 
 def stall_before_the_commit(monkeypatch, broker, queue, reader):
