@@ -62,7 +62,8 @@ async def test_each_failure_is_handled_as_a_blocking_handlers_is(make_shop, db, 
 async def test_200_handlers_wait_together_before_a_database_that_allows_40_connections(
     new_postgresql, classic6, tmp_path, unique, inbox
 ):
-    server = new_postgresql(max_connections=40)
+    # A prepared branch needs no connection, so all 200 may be prepared at once.
+    server = new_postgresql(slots=200, max_connections=40)
     together = asyncio.Barrier(200)
 
     async def bill(order):
