@@ -94,6 +94,14 @@ def test_a_configuration_is_checked_without_making_anything(cli, postgresql_stoc
     assert "problem" in doctor(cli, status=3)["log"]
 
 
+@pytest.mark.parametrize(("slots", "level"), [(39, "warning"), (40, "ok")])
+def test_the_room_to_prepare_is_given_in_transactions_and_not_only_in_connections(cli, new_postgresql, slots, level):
+    with new_postgresql(slots, max_connections=40).database("shop") as db:
+        [result] = [each for each in cli("doctor", db.url, "--json").json if each["check"].startswith("max_prepared")]
+    assert result["level"] == level
+    assert "total concurrency" in result["remedy"] if level == "warning" else "at once" in result["finding"]
+
+
 def test_a_damaged_journal_is_a_problem(cli, classic6, name, tmp_path):
     (tmp_path / "journal").write_text("damaged" * 100)
     assert doctor(cli, classic6.url, "--name", name, "--journal", "journal", status=3)["journal"] == {"problem"}

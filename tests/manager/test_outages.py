@@ -8,7 +8,10 @@ import pytest
 
 import pyxams
 from tests.manager.scripted import Scripted
-from tests.manager.shop import SqliteFile
+from tests.manager.shop import Shop, SqliteFile
+from tests.manager.working import consuming, dead, done, policy
+from tests.support.brokers import Target
+from tests.support.waiting import wait_for
 
 
 class Input(Scripted):
@@ -44,3 +47,18 @@ def test_a_commit_that_a_reader_keeps_waiting_excuses_the_input(tmp_path, log):
         with pytest.raises(pyxams.CannotCommitError, match="locked"):
             tm.commit()
     assert message.excused
+
+
+@pytest.mark.parametrize("transport", ["openwire", "stomp"])
+def test_a_server_with_no_room_to_prepare_delays_the_message(new_postgresql, classic6, unique, tmp_path, transport):
+    with new_postgresql(slots=1).database("shop") as db, contextlib.ExitStack() as stack:
+        shop = Shop(unique("shop"), Target(f"classic6-{transport}", classic6), db, SqliteFile(tmp_path / "log"), stack)
+        shop.put("one")
+        db.query("begin; prepare transaction 'another'")
+        tries = []
+        with consuming(shop, shop.open(), tries.append, redelivery=policy(shop, 0)):
+            wait_for(lambda: len(tries) > 2)
+            assert shop.rows() == []
+            db.query("rollback prepared 'another'")
+            wait_for(shop.rows)
+        assert (shop.settled(), dead(shop)) == (done(["one"]), {})

@@ -84,13 +84,15 @@ def check_database(database: Database, *, last: bool) -> Iterator[Result]:
         yield from _mysql(database, version)
         return
     slots, connections = (int(_setting(database, name)) for name in ("max_prepared_transactions", "max_connections"))
-    check, remedy = "max_prepared_transactions", f"set it to max_connections, {connections}, and restart PostgreSQL"
+    check = "max_prepared_transactions"
     if last or not slots:
         yield Result(OK, check, f"{slots}; it commits as the last resource, of which a transaction can have one")
     elif slots < connections:
+        enough = f"max_connections, {connections}, or to the workers' total concurrency if that is more"
+        remedy = f"set it to {enough}, and restart PostgreSQL"
         yield Result(WARNING, check, f"{slots}, so a prepare fails while that many are in doubt", remedy)
     else:
-        yield Result(OK, check, str(slots))
+        yield Result(OK, check, f"{slots}, which is enough for that many transactions at once")
     if slots and not last and _setting(database, "transaction_read_only") == "off":
         from pyxams.databases import pg_commits
 
