@@ -12,7 +12,7 @@ from pyxams.aio.hosting import Venue, close_beside
 from pyxams.aio.strand import Strand, opening
 from pyxams.calls import NotRunError, check_handler
 from pyxams.client.compose import deadline_of
-from pyxams.client.consumer import Consumer, has_closed, offer_from
+from pyxams.client.consumer import Consumer, check_receiving, has_closed, offer_from
 from pyxams.errors import TransactionStateError
 from pyxams.message.message import Message
 
@@ -33,11 +33,8 @@ class AsyncConsumer:
 
     async def receive(self, timeout: float | None = None) -> Message | None:
         """The next message, or None after `timeout` seconds or on `close`. If it is cancelled, it has taken nothing."""
-        deadline, waited = deadline_of(timeout), False
-        while (message := await self._take(waited)) is None:
-            if not (waited := await self._wait(deadline)):
-                break
-        return message
+        check_receiving(self._consumer)
+        return await self._next(deadline_of(timeout))
 
     async def wait(self, timeout: float | None = None) -> bool:
         """Whether a message is ready within `timeout` seconds. It takes nothing, so it needs no transaction."""
@@ -52,7 +49,7 @@ class AsyncConsumer:
         return self
 
     async def __anext__(self) -> Message:
-        if has_closed(self._consumer) or (message := await self.receive()) is None:
+        if has_closed(self._consumer) or (message := await self._next(math.inf)) is None:
             raise StopAsyncIteration
         return message
 
@@ -62,6 +59,13 @@ class AsyncConsumer:
     async def __aexit__(self, _: object, error: object, __: object) -> None:
         cancelled = isinstance(error, asyncio.CancelledError)
         await close_beside(self._consumer.close, [], self._listeners, cancelled=cancelled)
+
+    async def _next(self, deadline: float) -> Message | None:
+        waited = False
+        while (message := await self._take(waited)) is None:
+            if not (waited := await self._wait(deadline)):
+                break
+        return message
 
     async def _take(self, waited: bool) -> Message | None:
         return await self._access.take(lambda: offer_from(self._consumer, waited=waited))

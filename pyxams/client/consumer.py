@@ -1,6 +1,8 @@
 """Receiving from one destination, across reconnections."""
 
+import contextlib
 import logging
+import math
 import threading
 import time
 from collections.abc import Callable, Iterator
@@ -64,11 +66,8 @@ class Consumer:
 
     def receive(self, timeout: float | None = None) -> Message | None:
         """The next message, or None after `timeout` seconds or when another thread closes the consumer."""
-        self._check_no_listener()
-        message = self._take(timeout)
-        if message is not None and isinstance(self._context, Acknowledger) and self._context.automatic:
-            self._context.acknowledge(message)
-        return message
+        self._check_receiving()
+        return self._next(deadline_of(timeout))
 
     def wait(self, timeout: float | None = None) -> bool:
         """Whether a message is ready within `timeout` seconds. It takes nothing, so it needs no transaction."""
@@ -87,7 +86,7 @@ class Consumer:
         self._open_consumers.discard(self)
 
     def __iter__(self) -> Iterator[Message]:
-        while not self._closed.is_set() and (message := self.receive()) is not None:
+        while not self._closed.is_set() and (message := self._next(math.inf)) is not None:
             yield message
 
     def __enter__(self) -> Self:
@@ -104,16 +103,37 @@ class Consumer:
         if self._listener is not None:
             raise TransactionStateError(f"the consumer of {self.destination} has a listener, which gets its messages")
 
-    def _offer(self, *, waited: bool) -> "Offer | None":
+    def _check_receiving(self) -> None:
+        """Only as a call begins. A close that comes later ends it with None."""
         self._check_no_listener()
-        if waited and self._closed.is_set():
-            return None
         self._check_open()
-        with (context := self._context).working():
-            if not (waited or self._feed.is_plainly_ready()) or (message := self._lend(None)) is None:
-                return None
-            automatic = isinstance(context, Acknowledger) and context.automatic
-            return Offer(message, context.returner(message), context if automatic else None)  # type: ignore[arg-type]
+
+    @contextlib.contextmanager
+    def _receiving(self) -> Iterator[None]:
+        self._check_no_listener()
+        try:
+            yield
+        except (ConnectionLostError, TransactionStateError):
+            # If it closed with its session or connection, those have given the message back.
+            if not self._closed.is_set():
+                raise
+
+    def _next(self, deadline: float) -> Message | None:
+        with self._receiving():
+            message = self._take(deadline)
+            if message is not None and isinstance(self._context, Acknowledger) and self._context.automatic:
+                self._context.acknowledge(message)
+            return message
+        return None
+
+    def _offer(self, *, waited: bool) -> "Offer | None":
+        if self._closed.is_set():
+            return None
+        with self._receiving(), (context := self._context).working():
+            if (waited or self._feed.is_plainly_ready()) and (message := self._lend(None)) is not None:
+                automatic = context if isinstance(context, Acknowledger) and context.automatic else None
+                return Offer(message, context.returner(message), automatic)
+        return None
 
     def _listen(self, listener: Listener) -> None:
         """On a thread of its own, so that a slow callback starves neither reads nor heart-beats."""
@@ -131,9 +151,7 @@ class Consumer:
                     log.warning("the listener on %s goes on after: %s", self.destination, error)
                     self._closed.wait(1)
 
-    def _take(self, timeout: float | None) -> Message | None:
-        self._check_open()
-        deadline = deadline_of(timeout)
+    def _take(self, deadline: float) -> Message | None:
         with self._context.working():
             while self._feed.is_plainly_ready() or self._wait(deadline):
                 if (message := self._lend(None)) is not None:
@@ -186,6 +204,10 @@ def take_on_trial(consumer: Consumer, delivery: Delivery) -> Message | None:
 def offer_from(consumer: Consumer, *, waited: bool) -> Offer | None:
     """It neither waits nor subscribes, so another thread may be in `wait`. `waited` says that this found one."""
     return consumer._offer(waited=waited)  # noqa: SLF001
+
+
+def check_receiving(consumer: Consumer) -> None:
+    consumer._check_receiving()  # noqa: SLF001
 
 
 def has_closed(consumer: Consumer) -> bool:

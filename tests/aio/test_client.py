@@ -2,13 +2,16 @@
 
 import asyncio
 import contextlib
+import itertools
 
 import pytest
 
 import pyxams.aio
+import pyxams.client.consumer
 from tests.aio.kit import cancel, until
 from tests.support import outside
 from tests.support.proxy import Proxy
+from tests.support.steps import cutting_in
 
 pytestmark = [
     pytest.mark.targets("classic6-stomp", "classic6-openwire", "artemis-openwire"),
@@ -55,6 +58,28 @@ async def test_a_session_works_while_its_consumer_waits_and_closing_ends_the_loo
         with pytest.raises(pyxams.TransactionStateError, match="closed"):
             await orders.receive(0)
     assert sorted(seen) == list("abc") and outside.bodies(target.broker, queue) == []
+
+
+@pytest.mark.parametrize("closing", ["consumer", "session"])
+async def test_a_close_at_any_step_of_a_receive_ends_it_quietly(target, queue, closing, monkeypatch):
+    def offer(consumer, **options):
+        close = consumer.close if closing == "consumer" else session._access.session().close
+        with cutting_in(pyxams.client.consumer, step, close) as closed:
+            cuts.append(closed)
+            return pyxams.client.consumer.offer_from(consumer, **options)
+
+    monkeypatch.setattr("pyxams.aio.consumer.offer_from", offer)
+    outside.put(target.broker, queue, ["order"])
+    async with pyxams.aio.connect(target.url) as connection:
+        for step in itertools.count(1):
+            session, cuts = connection.session(), []
+            orders = await session.consumer(queue)
+            assert await orders.wait(30), step
+            message = await (anext(orders, None) if step % 2 else orders.receive())
+            await session.close()
+            if not any(cuts):
+                break
+    assert step > 10 and message.body == "order" and outside.bodies(target.broker, queue) == ["order"]
 
 
 async def test_a_listener_runs_on_the_loop_answers_a_request_and_may_close_its_consumer(target, queue):
