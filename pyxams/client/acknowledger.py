@@ -21,7 +21,7 @@ class Acknowledger:
         self._lock = threading.Lock()
         # By the identity of the object, since a copy of a message has the same id.
         self._loans: dict[int, Loan] = {}
-        self._closed = False
+        self.closed = False
 
     def working(self) -> contextlib.AbstractContextManager[None]:
         return contextlib.nullcontext()
@@ -32,7 +32,7 @@ class Acknowledger:
 
     def received(self, feed: Feed, delivery: Delivery) -> None:
         with self._lock:
-            if self._closed:
+            if self.closed:
                 raise TransactionStateError("the session is closed")
             self._loans[id(delivery.message)] = (feed, delivery)
 
@@ -65,7 +65,7 @@ class Acknowledger:
             feed.settle(1)
 
     def close(self) -> None:
-        self._closed = True
+        self.closed = True
         self.give_back(None, Blame(spared=True))
 
     def _take(self, message: Message | None) -> list[Loan]:

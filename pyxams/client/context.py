@@ -33,7 +33,7 @@ class TransactionContext(BrokerResource):
         self._ready: Transport | None = None
         self._lock = threading.RLock()
         self._local = Work() if local else None
-        self._closed = False
+        self.closed = False
 
     @property
     def allows_local(self) -> bool:
@@ -131,8 +131,8 @@ class TransactionContext(BrokerResource):
             branch.work.blame = blame
 
     def close(self) -> None:
+        self.closed = True
         with self._lock:
-            self._closed = True
             if self._local is not None:
                 self._local.roll_back(Blame(spared=True))
         if (branch := self._tied) is not None:
@@ -150,7 +150,7 @@ class TransactionContext(BrokerResource):
             if branch.doom is not None or branch.work.failure is not None:
                 raise branch.verdict() from branch.work.failure
             return branch.lock, branch.work
-        if self._closed:
+        if self.closed:
             raise TransactionStateError("the session is closed")
         if self._local is None:
             raise TransactionStateError("an XA session sends and receives only between xa_resource.start and end")

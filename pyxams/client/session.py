@@ -54,7 +54,6 @@ class Session:
         self._listeners_turn = threading.Lock()
         self._replies: Consumer | None = None
         self._in_block = False
-        self._closed = False
 
     def send(
         self,
@@ -289,11 +288,10 @@ class Session:
 
     def close(self) -> None:
         """Close the consumers and roll back local work. A branch that has ended can still be finished."""
-        if self._closed or self._dialer.inherited:
+        if self._context.closed or self._dialer.inherited:
             return
         for consumer in list(self._consumers):
             consumer.close()
-        self._closed = True
         self._context.close()
         self._forget(self)
 
@@ -304,7 +302,7 @@ class Session:
         self.close()
 
     def _check_open(self) -> None:
-        if self._closed:
+        if self._context.closed:
             raise TransactionStateError("the session is closed")
 
     def _subscribe(self, interest: Interest, docket: Docket, listener: Listener | None = None) -> Consumer:
@@ -367,7 +365,7 @@ def subscribe(session: Session, interest: Interest, docket: Docket) -> Consumer:
 
 
 def is_closed(session: Session) -> bool:
-    return session._closed  # noqa: SLF001
+    return session._context.closed  # noqa: SLF001
 
 
 def context_of(session: Session) -> TransactionContext | Acknowledger:
