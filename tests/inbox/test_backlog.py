@@ -28,18 +28,10 @@ def readied(monkeypatch):
     return times
 
 
-def at_commit(shop, code):
-    shop.db.query(
-        f"create function last_word() returns trigger language plpgsql as $$ begin {code}; return null; end $$; "
-        "create constraint trigger last_word after insert on invoices initially deferred "
-        "for each row execute function last_word()"
-    )
-
-
 @TRANSPORTS
 def test_a_handler_sees_all_earlier_rows_by_any_connection(make_shop, transport, readied):
     shop, orders, seen = make_shop("postgresql", transport=transport), numbers(30), []
-    at_commit(shop, "perform pg_sleep(0.01)")
+    shop.at_the_vote("perform pg_sleep(0.01)")
     shop.put(*orders)
     with psycopg.connect(shop.db.url, autocommit=True) as other:
 
@@ -55,7 +47,7 @@ def test_a_handler_sees_all_earlier_rows_by_any_connection(make_shop, transport,
 def test_a_refused_commit_keeps_its_place_before_the_message_that_was_made_ready(make_shop, transport, readied):
     shop, orders, runs = make_shop("postgresql", transport=transport), numbers(30), collections.Counter()
     shop.db.query("create sequence commits")
-    at_commit(shop, "if nextval('commits') % 3 = 0 then raise 'no'; end if")
+    shop.at_the_vote("if nextval('commits') % 3 = 0 then raise 'no'; end if")
     with pyxams.connect(shop.target.url) as connection:
         session = connection.session()
         for body in orders:
@@ -69,7 +61,7 @@ def test_a_refused_commit_keeps_its_place_before_the_message_that_was_made_ready
 
 def test_the_previous_commit_takes_nothing_from_a_transactions_time(make_shop, readied):
     shop, orders, left = make_shop("postgresql"), numbers(6), []
-    at_commit(shop, "if new.body = '3' then perform pg_sleep(1); end if")
+    shop.at_the_vote("if new.body = '3' then perform pg_sleep(1); end if")
     shop.put(*orders)
     tm = shop.open()
 

@@ -64,6 +64,15 @@ class Shop:
     def put(self, *bodies):
         outside.put(self.target.broker, self.orders, bodies or ["one"])
 
+    def at_the_vote(self, action, body=None):
+        """Have PostgreSQL run `action` while it prepares or commits that row, or else each."""
+        only = "" if body is None else f"when (new.body = '{body}')"
+        self.db.query(
+            f"create function vote() returns trigger language plpgsql as $$ begin {action}; return null; end $$;"
+            "create constraint trigger vote after insert on invoices initially deferred for each row "
+            f"{only} execute function vote()"
+        )
+
     def work(self, tm):
         """Handle one order in the current transaction."""
         with tm.session("mq").consumer(self.orders) as orders:

@@ -42,15 +42,6 @@ def billing(shop, tm, then=lambda order: None):
     return handler
 
 
-def at_the_vote(shop, body, action):
-    """Have the database run `action` while it prepares or commits that row."""
-    shop.db.query(
-        f"create function vote() returns trigger language plpgsql as $$ begin {action}; return null; end $$;"
-        "create constraint trigger vote after insert on invoices initially deferred for each row "
-        f"when (new.body = '{body}') execute function vote()"
-    )
-
-
 @modes
 def test_a_commit_begins_the_next_transaction(shop, options):
     with Proxy(shop.db.server.port, record=True) as proxy:
@@ -169,7 +160,7 @@ def test_sql_that_ends_a_transaction_begun_ahead_is_noticed(shop):
 
 
 def test_the_broker_prepares_while_the_database_does(shop):
-    at_the_vote(shop, "05", "perform pg_advisory_xact_lock(5)")
+    shop.at_the_vote("perform pg_advisory_xact_lock(5)", "05")
     tm = shop.open()
     with psycopg.connect(shop.db.url) as blocker:
         blocker.execute("select pg_advisory_xact_lock(5)")
@@ -187,7 +178,7 @@ def test_the_broker_prepares_while_the_database_does(shop):
 @modes
 def test_a_message_keeps_its_place_when_the_database_refuses_it_once(shop, options):
     shop.db.query("create sequence tries")
-    at_the_vote(shop, "05", "if nextval('tries') = 1 then raise 'not yet'; end if")
+    shop.at_the_vote("if nextval('tries') = 1 then raise 'not yet'; end if", "05")
     tm, seen = shop.open(**options), []
     run(shop, tm, billing(shop, tm, lambda order: seen.append((order.body, order.delivery_count))))
     assert seen == sorted([*((body, 1) for body in BODIES), ("05", 2)])
@@ -195,7 +186,7 @@ def test_a_message_keeps_its_place_when_the_database_refuses_it_once(shop, optio
 
 
 def test_a_message_that_the_database_always_refuses_is_dead_lettered(shop):
-    at_the_vote(shop, "05", "raise 'never'")
+    shop.at_the_vote("raise 'never'", "05")
     tm, redelivery = shop.open(), policy(shop, 0)
     with consuming(shop, tm, handler=billing(shop, tm), redelivery=redelivery):
         dead = []

@@ -278,18 +278,14 @@ def test_a_full_address_counts_for_nothing(make_shop, module_profile):
 
 def test_a_server_that_is_only_silent_is_not_taken_for_hanging_up(make_shop):
     shop, runs = make_shop(), []
-    shop.db.query(
-        "create function stall() returns trigger language plpgsql as 'begin perform pg_sleep(1); "
-        "raise exception ''late''; end'; create constraint trigger stall after insert on invoices "
-        "deferrable initially deferred for each row execute function stall()"
-    )
+    shop.at_the_vote("perform pg_sleep(1); raise exception 'late'")
     shop.put()
     tm = shop.open({"db": {"url": shop.db.url, "timeout": 0.2}})
 
     def before(order):
         runs.append(order)
         if len(runs) == 7:
-            shop.db.query("drop trigger stall on invoices")
+            shop.db.query("drop trigger vote on invoices")
 
     with consuming(shop, tm, before, redelivery=policy(shop, 0)):
         wait_for(shop.rows, 60)
@@ -318,12 +314,7 @@ HANG_UPS = {
 )
 def test_a_message_that_ends_a_connection_is_dead_lettered_after_five_and_no_other(make_shop, how, db, transport):
     shop, runs = make_shop(db, transport=transport), []
-    shop.db.query(
-        "create function die() returns trigger language plpgsql as "
-        "'begin perform pg_terminate_backend(pg_backend_pid()); perform pg_sleep(1); return null; end'; "
-        "create constraint trigger die after insert on invoices deferrable initially deferred "
-        "for each row when (new.body = 'fatal') execute function die()"
-    )
+    shop.at_the_vote("perform pg_terminate_backend(pg_backend_pid()); perform pg_sleep(1)", "fatal")
     shop.put("a", "killer", "b", "c")
     tm = shop.open()
 

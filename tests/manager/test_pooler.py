@@ -9,7 +9,6 @@ import pyxams
 from pyxams.manager.log import presence
 from tests.manager.scripted import Scripted
 from tests.manager.shop import COMMITTED, UNTOUCHED, actions, insert
-from tests.manager.test_busy import at_the_vote
 from tests.manager.working import consuming, done
 from tests.support.databases import Database
 from tests.support.proxy import Proxy
@@ -118,7 +117,7 @@ def test_a_lost_answer_is_found_out_on_either_side_of_the_pooler(pooled, side, l
 def test_a_commit_that_outlasts_its_timeout_cannot_land_after_the_rollback(pooled, last, impatient):
     shop = pooled(**({"query_timeout": 1} if impatient == "pooler" else {}))
     shop.put()
-    at_the_vote(shop, "one", "perform pg_advisory_xact_lock(5)")
+    shop.at_the_vote("perform pg_advisory_xact_lock(5)", "one")
     db = {"url": shop.pooler.url, "timeout": 1 if impatient == "client" else 30}
     tm = shop.open({"db": db}, **shop.options, last_resource=last)
     others = "pg_stat_activity where datname = current_database() and pid <> pg_backend_pid()"
