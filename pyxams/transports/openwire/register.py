@@ -78,12 +78,14 @@ class Register:
         self.peek()
         if document not in self._seen:
             raise BrokerError(f"the broker does not show all that is in {self._queue}; it may be out of memory")
+        # Artemis can show a message twice when it has only just arrived.
+        others = len(self._seen) - self._seen.count(document)
         older: list[Delivery] = []
         interest = Interest(
             destination=self._queue, selector=f"generation < {document['generation']}", prefetch=len(self._seen)
         )
         with contextlib.closing(OpenWireSubscription(self.channel, interest, older.append)):
-            self.channel.link.expect(lambda: len(older) >= len(self._seen) - 1, f"the old contents of {self._queue}")
+            self.channel.link.expect(lambda: len(older) >= others, f"the old contents of {self._queue}")
             acknowledge(self.channel, older, Ack.CONSUMED, wait=True)
 
     def _append(self, document: Document) -> None:

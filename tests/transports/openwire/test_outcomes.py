@@ -8,6 +8,7 @@ from pyxams import XA_HEURHAZ, XA_HEURRB, XAER_NOTA, XAER_RMFAIL
 from pyxams.transports.openwire.channel import Channel
 from pyxams.transports.openwire.commands import Step
 from pyxams.transports.openwire.register import Register
+from pyxams.transports.openwire.subscription import browse
 from tests.support import outside
 from tests.transports.openwire.steps import code_of, prepare, step_bytes
 
@@ -129,3 +130,21 @@ def test_writers_that_artemis_admits_together_still_take_turns(artemis, connect,
 
     with ThreadPoolExecutor(4) as pool:
         assert max(pool.map(count, [connect(artemis.openwire_url, timeout=10) for _ in range(4)])) == 12
+
+
+def test_a_browse_that_shows_the_newest_note_twice_holds_up_no_writer(
+    openwire_target, connect, queue, xid, monkeypatch
+):
+    def repeating(*arguments):
+        shown = list(browse(*arguments))
+        return shown + shown[-1:]
+
+    connection = connect(openwire_target.url, timeout=10)
+    xa = (session := connection.xa_session()).xa_resource
+    prepare(session, xid, sends=[(queue, "out")])
+    with monkeypatch.context() as patch:
+        patch.setattr("pyxams.transports.openwire.register.browse", repeating)
+        connection._transport().force(xid, commit=True)
+    assert xa.find(xid).state == "heuristic-commit"
+    xa.forget(xid)
+    assert xid not in xa.recover() and outside.bodies(openwire_target.broker, queue) == ["out"]
